@@ -1,0 +1,42 @@
+package device
+
+import "nearhead/internal/clock"
+
+// BlockSize is the alignment that suits every device: all offsets, lengths and
+// buffer addresses that the array uses are multiples of it.
+const BlockSize = 4096
+
+// Device is a disk, or something that stands in for one. Its methods block, and
+// many may run at once. A transfer is whole or it is an error.
+type Device interface {
+	Info() Info
+	ReadAt(p []byte, off int64) (int, error)
+	// WriteAt may leave the data in a volatile cache.
+	WriteAt(p []byte, off int64) (int, error)
+	// Zero is a WriteAt of n zero bytes, by the quickest means the device has.
+	Zero(off, n int64) error
+	// Flush makes every write that has returned durable.
+	Flush() error
+	Close() error
+}
+
+// Info describes a device as it was when it was opened.
+type Info struct {
+	Path       string
+	Size       int64
+	SectorSize int // logical: 512 or 4096
+	// WriteCache is set unless writes are known to reach the media before they return.
+	WriteCache bool
+	// Actuators lists the ranges that separate head assemblies serve, in order.
+	// It is empty for a drive with one.
+	Actuators []Range
+	// Drive is the same for devices that fail together, such as two LUNs of one
+	// drive. It is empty where the device stands alone.
+	Drive string
+}
+
+// Range is the bytes from Start up to End.
+type Range struct{ Start, End int64 }
+
+// Clock supplies real or virtual time.
+type Clock = clock.Clock

@@ -1,0 +1,173 @@
+package array
+
+import (
+	"time"
+
+	"nearhead/internal/dispatch"
+)
+
+// The JSON form of the types in this file is what commands print with --json.
+
+// Health sums up an array.
+type Health string
+
+// The healths, from best to worst.
+const (
+	Healthy    Health = "healthy"
+	Recovering Health = "recovering" // copies are being compared after a crash
+	Degraded   Health = "degraded"   // a member or a copy is lacking
+	Failed     Health = "failed"     // some data has no current copy in service
+)
+
+// MemberState says what part a member plays.
+type MemberState string
+
+// The states of a member.
+const (
+	MemberActive     MemberState = "active"
+	MemberRebuilding MemberState = "rebuilding"
+	MemberSpare      MemberState = "spare"
+	MemberMissing    MemberState = "missing"
+	MemberStale      MemberState = "stale" // present, but missed writes; Add brings it back
+	MemberFailed     MemberState = "failed"
+)
+
+// Status is a snapshot of a running array.
+type Status struct {
+	Name       string `json:"name"`
+	UUID       string `json:"uuid"`
+	Health     Health `json:"state"`
+	Layout     string `json:"layout"`
+	Copies     int    `json:"copies"`
+	Replicas   int    `json:"replicas"`
+	Size       int64  `json:"size_bytes"`
+	SectorSize int    `json:"sector_size"`
+	ExtentSize int64  `json:"extent_size"`
+	ChunkSize  int64  `json:"chunk_size"`
+	// Redundancy is the least number of drives that hold a current copy of any data.
+	Redundancy       int   `json:"redundancy"`
+	UnavailableBytes int64 `json:"unavailable_bytes"`
+	// CleanStart is false when the array had to recover from a crash as it opened.
+	CleanStart bool           `json:"clean_start"`
+	Members    []MemberStatus `json:"members"`
+	// Ignored explains each device that was offered and is not in use.
+	Ignored []string    `json:"ignored,omitempty"`
+	Jobs    []JobStatus `json:"jobs"`
+	IO      IOStats     `json:"io"`
+	// Heat divides the volume into equal bands, at most 64.
+	Heat []HeatBand `json:"heat"`
+}
+
+// MemberStatus describes one member.
+type MemberStatus struct {
+	Index  int         `json:"index"`
+	UUID   string      `json:"uuid"`
+	Path   string      `json:"path"` // the last known one, if it is missing
+	State  MemberState `json:"state"`
+	Reason string      `json:"reason,omitempty"` // why it is out of service
+	Size   int64       `json:"size_bytes"`
+	// UsedBytes is the room that its copies take, and BehindBytes the part to rebuild.
+	UsedBytes   int64  `json:"used_bytes"`
+	BehindBytes int64  `json:"behind_bytes"`
+	ReadErrors  uint64 `json:"read_errors"`
+	WriteErrors uint64 `json:"write_errors"`
+	dispatch.DiskStatus
+}
+
+// JobKind names a long task.
+type JobKind string
+
+// The kinds of job.
+const (
+	JobRecover   JobKind = "recover"
+	JobRebuild   JobKind = "rebuild"
+	JobScrub     JobKind = "scrub"
+	JobReshape   JobKind = "reshape"
+	JobOptimize  JobKind = "optimize"
+	JobCalibrate JobKind = "calibrate"
+)
+
+// JobStatus is the progress of a job that has not ended.
+type JobStatus struct {
+	Kind  JobKind `json:"kind"`
+	Done  int64   `json:"done_bytes"`
+	Total int64   `json:"total_bytes"`
+	// Paused is the reason that the job is waiting, if it is.
+	Paused string `json:"paused,omitempty"`
+}
+
+// IOStats counts client requests since the array opened.
+type IOStats struct {
+	Reads        uint64        `json:"reads"`
+	Writes       uint64        `json:"writes"`
+	Flushes      uint64        `json:"flushes"`
+	Errors       uint64        `json:"errors"`
+	BytesRead    uint64        `json:"bytes_read"`
+	BytesWritten uint64        `json:"bytes_written"`
+	ReadTime     time.Duration `json:"read_time_ns"`
+	WriteTime    time.Duration `json:"write_time_ns"`
+	InFlight     int           `json:"in_flight"`
+	// Commits counts metadata updates, and RepairedReads the bad copies that reads rewrote.
+	Commits       uint64 `json:"metadata_commits"`
+	RepairedReads uint64 `json:"repaired_reads"`
+}
+
+// HeatBand has the decayed request counts of a part of the volume.
+type HeatBand struct {
+	Reads  float64 `json:"reads"`
+	Writes float64 `json:"writes"`
+}
+
+// ScrubReport is what a scrub found. Counts are of 4 KiB blocks.
+type ScrubReport struct {
+	CheckedBytes int64 `json:"checked_bytes"`
+	Unreadable   int64 `json:"unreadable"` // some copy could not be read
+	Differing    int64 `json:"differing"`
+	Repaired     int64 `json:"repaired"`
+	// Guessed counts the repairs that had no majority and took the first copy.
+	Guessed int64 `json:"guessed"`
+	// Remaining counts the blocks that are still bad.
+	Remaining int64 `json:"remaining"`
+	// Findings has the first hundred ranges.
+	Findings []Finding `json:"findings,omitempty"`
+}
+
+// Finding is a range of the volume that a scrub has something to say about.
+type Finding struct {
+	Offset int64  `json:"offset"`
+	Length int64  `json:"length"`
+	Detail string `json:"detail"`
+}
+
+// Examination is what a device's own metadata says.
+type Examination struct {
+	Path          string `json:"path"`
+	FormatVersion int    `json:"format_version"`
+	Name          string `json:"name"`
+	UUID          string `json:"uuid"`
+	MemberUUID    string `json:"member_uuid"`
+	// Problems explains damage: a bad superblock, a truncated device, a broken journal.
+	Problems   []string  `json:"problems,omitempty"`
+	Created    time.Time `json:"created"`
+	LastWrite  time.Time `json:"last_write,omitzero"`
+	Generation uint64    `json:"generation"`
+	Clean      bool      `json:"clean"`
+	Layout     string    `json:"layout"`
+	Copies     int       `json:"copies"`
+	Replicas   int       `json:"replicas"`
+	Size       int64     `json:"size_bytes"`
+	SectorSize int       `json:"sector_size"`
+	ExtentSize int64     `json:"extent_size"`
+	ChunkSize  int64     `json:"chunk_size"`
+	DataOffset int64     `json:"data_offset"`
+	// Members is the array as this device last saw it.
+	Members []RecordedMember `json:"members"`
+}
+
+// RecordedMember is a member as the metadata records it.
+type RecordedMember struct {
+	Index int         `json:"index"`
+	UUID  string      `json:"uuid"`
+	Path  string      `json:"path"`
+	State MemberState `json:"state"`
+}
