@@ -1,0 +1,38 @@
+package textfile
+
+import (
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestEveryEncodingReadsTheSame(t *testing.T) {
+	for name, saved := range map[string]string{
+		"plain":          "a\né",
+		"BOM and CRLF":   "\xef\xbb\xbfa\r\né",
+		"CR":             "a\ré",
+		"UTF-16LE":       "\xff\xfea\x00\r\x00\n\x00\xe9\x00",
+		"UTF-16BE":       "\xfe\xff\x00a\x00\n\x00\xe9",
+		"UTF-16LE, bare": "a\x00\n\x00\xe9\x00",
+		"UTF-32LE":       "\xff\xfe\x00\x00a\x00\x00\x00\n\x00\x00\x00\xe9\x00\x00\x00",
+	} {
+		if got, err := io.ReadAll(NewReader(strings.NewReader(saved))); string(got) != "a\né" || err != nil {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+	}
+}
+
+func TestReadFileRefusesPastItsLimit(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "f")
+	if err := os.WriteFile(path, []byte("12345"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := ReadFile(path, 5); err != nil {
+		t.Error(err)
+	}
+	if _, err := ReadFile(path, 4); err == nil || !strings.Contains(err.Error(), "limit") {
+		t.Errorf("got %v", err)
+	}
+}
