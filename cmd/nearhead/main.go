@@ -1,0 +1,90 @@
+// Command nearhead turns several hard disks into one block device that reads
+// whichever copy will reach a head first.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+)
+
+// Exit codes. Scripts depend on them.
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func main() { os.Exit(run(os.Args[1:])) }
+
+func newRootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "nearhead",
+		Short: "Replicate hard disks and read the copy that arrives first",
+		Long: `nearhead turns several hard disks into one block device. It spends spare capacity
+on copies, tracks where every head is, and reads the copy that will arrive first.`,
+		Version:       version().Version,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	addGroup(root, "Set up and run:", []*cobra.Command{
+		// create, calibrate, serve, stop
+	})
+	addGroup(root, "Watch:", []*cobra.Command{
+		// status, top, examine
+	})
+	addGroup(root, "Repair and change:", []*cobra.Command{
+		// scrub, fail, add, replace, remove, optimize, reshape
+	})
+	addGroup(root, "Try, plan and measure:", []*cobra.Command{
+		// demo
+
+		// plan
+
+		// bench
+
+		// sim
+	})
+	root.AddCommand(newVersionCommand(), newManCommand())
+	return root
+}
+
+func addGroup(root *cobra.Command, title string, commands []*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, c := range commands {
+		c.GroupID = title
+		root.AddCommand(c)
+	}
+}
+
+func run(args []string) int {
+	cobra.EnableCommandSorting = false
+	root := newRootCommand()
+	root.SetArgs(args)
+	// Cobra checks flags and arguments before this hook, so an error that comes
+	// without it is one of usage.
+	parsed := false
+	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
+	cmd, err := root.ExecuteC()
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(os.Stderr, "nearhead:", printable(err.Error()))
+	if coded, ok := errors.AsType[*exitError](err); ok {
+		return coded.code
+	}
+	if !parsed {
+		fmt.Fprintf(os.Stderr, "Usage: %s\nSee `%s --help`.\n", cmd.UseLine(), cmd.CommandPath())
+		return exitUsage
+	}
+	return exitFailure
+}
+
+// exitError is a failure with an exit code of its own.
+type exitError struct {
+	code int
+	error
+}
+
+func (e *exitError) Unwrap() error { return e.error }
