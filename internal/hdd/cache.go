@@ -1,0 +1,66 @@
+package hdd
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// minSegment is the least that a segment keeps of what the host has read.
+	minSegment = 256 << 10
+	// maxDirty is the most writes that the write cache keeps track of.
+	maxDirty = 64
+)
+
+// cached reports whether r is a read that needs no head.
+func (a *actuator) cached(r *request) bool {
+	if r.op != read {
+		return false
+	}
+	for _, s := range a.cache {
+		if s.covers(r.span) {
+			return true
+		}
+	}
+	for i := range a.dirty {
+		if a.dirty[i].covers(r.span) {
+			return true
+		}
+	}
+	return false
+}
+
+func (a *actuator) invalidate(s span) { a.cache = slices.DeleteFunc(a.cache, s.overlaps) }
+
+// hasRoom reports whether the write cache can take s.
+func (a *actuator) hasRoom(s span) bool {
+	room := a.drive.spec.WriteCache/int64(a.drive.spec.Actuators) - (s.end - s.off)
+	for i := range a.dirty {
+		room -= a.dirty[i].end - a.dirty[i].off
+	}
+	return room >= 0 && len(a.dirty) < maxDirty
+}
+
+// absorb puts a write in the cache, joined to the last one if it follows on.
+func (a *actuator) absorb(r request) {
+	const maxJoined = 1 << 20 // a write-back cannot be interrupted
+	if n := len(a.dirty); n > 0 && a.dirty[n-1].end == r.off && r.end-a.dirty[n-1].off <= maxJoined {
+		a.dirty[n-1].end = r.end
+		return
+	}
+	a.dirty = append(a.dirty, r)
+}
+
+// writeBackUntil catches up on the write-backs that an idle head began before t.
+func (a *actuator) writeBackUntil(t time.Duration) {
+	for len(a.dirty) > 0 && a.free < t {
+		a.writeBack()
+	}
+}
+
+func (a *actuator) writeBack() {
+	a.free = max(a.free, a.dirty[0].arrived)
+	i := a.choose(a.free, len(a.dirty), func(i int) *request { return &a.dirty[i] })
+	a.access(&a.dirty[i])
+	a.dirty = slices.Delete(a.dirty, i, i+1)
+}

@@ -1,0 +1,118 @@
+package hdd
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+// stream is the run of bytes that the head last followed. A byte of it passes
+// under the head when the spindle has made lap more turns than the byte's spot.
+type stream struct {
+	op   operation
+	span // from the first byte still buffered to the end of the read-ahead
+	lap  float64
+	// asked is the end of what commands have asked for.
+	asked int64
+	stops time.Duration
+}
+
+// passes is the time at which the stream has transferred everything before end.
+func (a *actuator) passes(end int64) time.Duration {
+	return a.drive.spindle.timeAt(a.media.locate(end-1).turns + a.stream.lap)
+}
+
+// continues reports whether the head gets to r by carrying on as it is.
+func (a *actuator) continues(r *request) bool {
+	s := &a.stream
+	switch {
+	case r.op != s.op || s.end == 0:
+		return false
+	case r.op == write:
+		return r.off == s.end && r.arrived <= s.stops
+	default:
+		return s.covers(r.span) || s.off <= r.off && r.off <= s.end && max(r.arrived, a.free) <= s.stops
+	}
+}
+
+// reach finds the seek to a spot from a given spindle position, and the first lap
+// on which the head can catch it.
+func (a *actuator) reach(to spot, turns float64) (seek time.Duration, lap float64) {
+	if to.track != a.head.track {
+		seek = a.drive.spec.Seek(a.media.distance(a.head, to))
+	}
+	return seek, math.Ceil(turns + float64(seek)/a.drive.spindle.period - to.turns)
+}
+
+// serve begins a command at t, and sets free to its end.
+func (a *actuator) serve(r *request, t time.Duration) {
+	spec := &a.drive.spec
+	a.free = t
+	switch {
+	case r.op == flush:
+		for len(a.dirty) > 0 {
+			a.writeBack()
+		}
+	case r.op == write && spec.WriteCache > 0:
+		for len(a.dirty) > 0 && !a.hasRoom(r.span) {
+			a.writeBack()
+		}
+		if a.hasRoom(r.span) {
+			a.absorb(*r)
+		} else {
+			a.access(r)
+		}
+	case a.cached(r):
+		a.drive.count.CacheHits++
+	default:
+		a.access(r)
+	}
+	a.free = max(a.free, t+spec.Overhead)
+}
+
+// access carries r out on the media, as soon as the head is free.
+func (a *actuator) access(r *request) {
+	d, s := a.drive, &a.stream
+	if a.continues(r) {
+		if r.op == read {
+			d.count.CacheHits++
+			if a.free > s.stops {
+				return // the read-ahead has it all, and does not start again
+			}
+		}
+	} else {
+		t := a.free + d.spec.Overhead
+		a.endStream(t)
+		seek, lap := a.reach(r.first, d.spindle.turnsAt(t))
+		d.count.Seeks++
+		d.count.SeekTime += seek
+		d.count.RotationTime += d.spindle.timeAt(r.first.turns+lap) - t - seek
+		*s = stream{op: r.op, span: r.span, lap: lap}
+	}
+	a.free = max(a.free, a.passes(r.end))
+	s.asked = max(s.asked, r.end)
+	if s.end = s.asked; r.op == read {
+		s.end = min(s.asked+d.spec.ReadAhead, a.media.size)
+		s.off = max(s.off, s.asked-max(d.spec.ReadAhead, minSegment))
+	} else {
+		a.invalidate(r.span)
+	}
+	s.stops = a.passes(s.end)
+	a.head = a.media.locate(s.asked - 1)
+}
+
+// endStream stops the read-ahead at t, and keeps what it has read as a segment.
+func (a *actuator) endStream(t time.Duration) {
+	s := a.stream
+	if a.stream = (stream{}); s.op != read || s.end == 0 {
+		return
+	}
+	if t < s.stops {
+		from := a.drive.spindle.timeAt(a.head.turns + s.lap)
+		s.end = s.asked + int64(float64(s.end-s.asked)*float64(max(t-from, 0))/float64(max(s.stops-from, 1)))
+	}
+	a.head = a.media.locate(s.end - 1)
+	// The stream that follows takes a segment too.
+	a.cache = append(a.cache, s.span)
+	a.cache = slices.Delete(a.cache, 0, max(0, len(a.cache)+1-a.drive.spec.CacheSegments))
+}

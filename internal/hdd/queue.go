@@ -1,0 +1,157 @@
+package hdd
+
+import (
+	"slices"
+	"time"
+
+	"nearhead/internal/clock"
+)
+
+// starvation is the wait after which a command goes first, wherever it lies.
+const starvation = 500 * time.Millisecond
+
+type operation uint8
+
+const (
+	read operation = iota
+	write
+	flush
+)
+
+// span is a range of an actuator's bytes.
+type span struct{ off, end int64 }
+
+func (s span) covers(t span) bool   { return s.off <= t.off && t.end <= s.end }
+func (s span) overlaps(t span) bool { return s.off < t.end && t.off < s.end }
+
+type request struct {
+	op operation
+	span
+	first   spot
+	arrived time.Duration
+}
+
+// command is a request that a caller waits for.
+type command struct {
+	request
+	started bool
+	ends    time.Duration
+	wake    clock.Cond
+}
+
+// actuator is a head with its queue and its share of the cache.
+type actuator struct {
+	drive *Drive
+	media media
+
+	queue []*command // in order of arrival
+	busy  bool       // a command has started, and its caller will start the next
+	spare []*command
+
+	head   spot
+	free   time.Duration // when the head finishes what it has begun
+	stream stream
+	cache  []span    // least recently filled first
+	dirty  []request // the write cache, in order of arrival
+}
+
+// run blocks until the host would see the end of a command.
+func (a *actuator) run(op operation, s span) {
+	d := a.drive
+	ended := false
+	defer func() {
+		// A virtual clock has unwound its tasks. The drive must work in its next run.
+		if !ended {
+			a.queue, a.busy = nil, false
+		}
+	}()
+
+	d.mu.Lock()
+	now := d.clock.Now()
+	r := request{op: op, span: s, first: a.media.locate(s.off), arrived: now}
+	if !a.busy {
+		a.writeBackUntil(now)
+	}
+	ends := now + d.spec.Overhead
+	if op == write && a.hasRoom(s) {
+		a.absorb(r)
+	} else {
+		ends = a.await(r)
+	}
+	ends += d.lateness()
+	d.mu.Unlock()
+	if wait := ends - d.clock.Now(); wait > 0 {
+		d.clock.Sleep(wait)
+	}
+	ended = true
+}
+
+// await queues r, releases the lock until r has ended, and returns when that was.
+func (a *actuator) await(r request) time.Duration {
+	d := a.drive
+	var c *command
+	if n := len(a.spare); n > 0 {
+		c, a.spare = a.spare[n-1], a.spare[:n-1]
+	} else {
+		c = &command{wake: d.clock.NewCond(d.mu)}
+	}
+	c.request, c.started = r, false
+	a.queue = append(a.queue, c)
+	if !a.busy {
+		a.startNext()
+	}
+	for !c.started {
+		c.wake.Wait()
+	}
+	d.mu.Unlock()
+	d.clock.Sleep(c.ends - d.clock.Now())
+	d.mu.Lock()
+	a.startNext()
+	a.spare = append(a.spare, c)
+	return c.ends
+}
+
+// startNext works from the drive's own timeline, not from the clock, so that a
+// caller who wakes late in real time does not hold the head up.
+func (a *actuator) startNext() {
+	if a.busy = len(a.queue) > 0; !a.busy {
+		return
+	}
+	t := max(a.free, a.queue[0].arrived)
+	visible := min(len(a.queue), a.drive.spec.QueueDepth)
+	i := a.choose(t, visible, func(i int) *request { return &a.queue[i].request })
+	c := a.queue[i]
+	a.queue = slices.Delete(a.queue, i, i+1)
+	a.serve(&c.request, t)
+	c.started, c.ends = true, a.free
+	c.wake.Signal()
+}
+
+// choose picks, from n requests in order of arrival, the one to begin at t: the
+// quickest to reach, unless the oldest is starving.
+func (a *actuator) choose(t time.Duration, n int, at func(int) *request) int {
+	if n == 1 || t-at(0).arrived > starvation {
+		return 0
+	}
+	turns := a.drive.spindle.turnsAt(t + a.drive.spec.Overhead)
+	best, least := 0, 0.0
+	for i := range n {
+		r := at(i)
+		if r.arrived > t {
+			break
+		}
+		cost := 0.0
+		switch {
+		case r.op == flush || a.cached(r):
+		case a.continues(r):
+			cost = max(0, r.first.turns+a.stream.lap-turns)
+		default:
+			_, lap := a.reach(r.first, turns)
+			cost = r.first.turns + lap - turns
+		}
+		if i == 0 || cost < least {
+			best, least = i, cost
+		}
+	}
+	return best
+}
