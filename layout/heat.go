@@ -1,0 +1,4 @@
+package layout
+
+// Heat is the recent use of an extent, as decayed counts of requests.
+type Heat struct{ Reads, Writes float64 }

@@ -1,0 +1,38 @@
+package layout
+
+import "math"
+
+// Where a disk's tracks were not measured, they are taken to be those of a current
+// 7200 rpm drive: about 250 MB/s at the rim and half of that at the hub. A wrong
+// guess costs only speed.
+var typicalTurnBytes = []int64{2 << 20, 1 << 20}
+
+// turnBytes is how many bytes pass under the head in one turn at a slot.
+func (d Disk) turnBytes(slot Slot) float64 {
+	points, start, end := d.TurnBytes, Slot(0), d.Slots
+	if len(points) == 0 {
+		points = typicalTurnBytes
+		// Each actuator has a rim and a hub of its own.
+		for _, split := range d.Splits {
+			if split <= slot {
+				start = split
+			} else {
+				end = min(end, split)
+			}
+		}
+	}
+	last := float64(len(points) - 1)
+	x := min(last, last*float64(slot-start)/max(1, float64(end-start)-1))
+	below, above := float64(points[int(x)]), float64(points[int(math.Ceil(x))])
+	return max(BlockSize, below+(above-below)*(x-math.Floor(x)))
+}
+
+// place makes the place at a slot, with its replicas 1/replicas of a turn apart.
+func (g Geometry) place(disks []Disk, disk DiskID, slot Slot, replicas int) Place {
+	p := Place{Disk: disk, Slot: slot, Replicas: uint8(replicas), Runs: 1}
+	if replicas > 1 {
+		run := disks[disk].turnBytes(slot) / float64(replicas)
+		p.Runs = uint32(max(1, min(math.Round(float64(g.ExtentSize)/run), float64(g.ExtentSize/BlockSize))))
+	}
+	return p
+}
