@@ -3,6 +3,7 @@
 package control
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,6 +17,8 @@ import (
 const (
 	runDirVariable = "NEARHEAD_RUN_DIR"
 	defaultRunDir  = "/run/nearhead"
+	// maxSocketPath is the kernel's limit, less the terminating zero.
+	maxSocketPath = 107
 )
 
 // ErrNotRunning means that no daemon serves the array.
@@ -42,26 +45,48 @@ func NBDPath(name string) string { return filepath.Join(RunDir(), name+".nbd") }
 // LockPath is the file that an array's daemon keeps locked for as long as it lives.
 func LockPath(name string) string { return filepath.Join(RunDir(), name+".lock") }
 
-// FindNBD returns the NBD socket of a running array, or an error that wraps ErrNotRunning.
-func FindNBD(name string) (string, error) {
-	conn, err := dial(name, SocketPath(name))
-	if err != nil {
-		return "", err
+// Names lists the arrays that have a control socket, in order. A daemon that crashed
+// leaves its socket behind, so they need not all be running.
+func Names() ([]string, error) {
+	entries, err := os.ReadDir(RunDir())
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, notOwner()
 	}
-	return NBDPath(name), conn.Close()
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	var names []string
+	for _, e := range entries {
+		if name, ok := strings.CutSuffix(e.Name(), ".ctl"); ok && e.Type() == fs.ModeSocket {
+			names = append(names, name)
+		}
+	}
+	return names, nil
 }
 
-func dial(name, path string) (net.Conn, error) {
+// FindNBD returns the NBD socket of a running array. Where there is no daemon, its
+// error wraps ErrNotRunning.
+func FindNBD(name string) (string, error) {
+	_, err := StatusOf(context.Background(), name)
+	return NBDPath(name), err
+}
+
+func notOwner() error {
+	return fmt.Errorf("%s belongs to another user: run as root, or set %s to the directory of your own arrays",
+		RunDir(), runDirVariable)
+}
+
+func dial(name string) (net.Conn, error) {
 	if name == "" || strings.ContainsRune(name, '/') {
 		return nil, fmt.Errorf("%q is not the name of an array, so it is %w", name, ErrNotRunning)
 	}
-	conn, err := net.Dial("unix", path)
+	conn, err := net.Dial("unix", SocketPath(name))
 	switch {
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED), len(SocketPath(name)) > maxSocketPath:
 		return nil, fmt.Errorf("array %s is %w (no daemon in %s): start it with `nearhead serve %s`",
 			name, ErrNotRunning, RunDir(), name)
 	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("%s belongs to another user: run as that user or as root", RunDir())
+		return nil, notOwner()
 	}
 	return conn, err
 }
