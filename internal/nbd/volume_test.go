@@ -1,0 +1,177 @@
+package nbd
+
+import (
+	"errors"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+	"sync"
+	"testing"
+	"time"
+)
+
+// memory is a volume that panics on a request outside it.
+type memory struct {
+	mu      sync.RWMutex
+	data    []byte
+	flushes int
+	// before, if set, is called ahead of each read and write, and may block or fail it.
+	before func(off int64) error
+}
+
+func newMemory(size int) *memory { return &memory{data: make([]byte, size)} }
+
+func (m *memory) SectorSize() int { return 512 }
+
+func (m *memory) Size() int64 {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return int64(len(m.data))
+}
+
+func (m *memory) hook(off int64) error {
+	if m.before == nil {
+		return nil
+	}
+	return m.before(off)
+}
+
+func (m *memory) ReadAt(p []byte, off int64) (int, error) {
+	if err := m.hook(off); err != nil {
+		return 0, err
+	}
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return copy(p, m.data[off:off+int64(len(p))]), nil
+}
+
+func (m *memory) WriteAt(p []byte, off int64) (int, error) {
+	if err := m.hook(off); err != nil {
+		return 0, err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return copy(m.data[off:off+int64(len(p))], p), nil
+}
+
+func (m *memory) Zero(off, n int64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	clear(m.data[off : off+n])
+	return nil
+}
+
+func (m *memory) Trim(off, n int64) error { return m.Zero(off, n) }
+
+func (m *memory) Flush() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.flushes++
+	return nil
+}
+
+func (m *memory) flushCount() int {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.flushes
+}
+
+type fixture struct {
+	testing.TB
+	server *Server
+	path   string
+}
+
+func serve(t testing.TB, v Volume) fixture { return serveWithPatience(t, v, patience) }
+
+// serveWithPatience checks at the end that the server has given all its memory back.
+func serveWithPatience(t testing.TB, v Volume, patience time.Duration) fixture {
+	t.Helper()
+	f := fixture{t, NewServer(v, Options{Name: "tank"}), filepath.Join(t.TempDir(), "s")}
+	f.server.patience = patience
+	l, err := net.Listen("unix", f.path)
+	f.must(err)
+	served := make(chan error)
+	go func() { served <- f.server.Serve(l) }()
+	t.Cleanup(func() {
+		f.server.Shutdown()
+		f.must(<-served)
+		if !f.server.budget.TryAcquire(serverBudget) {
+			t.Error("the server leaked some of its budget")
+		}
+	})
+	return f
+}
+
+func (f fixture) must(err error) {
+	f.Helper()
+	if err != nil {
+		f.Fatal(err)
+	}
+}
+
+func (f fixture) uri() string { return "nbd+unix:///?socket=" + f.path }
+
+func (f fixture) client() *Client {
+	f.Helper()
+	c, err := Dial("unix", f.path, "")
+	f.must(err)
+	f.Cleanup(func() { c.Close() })
+	return c
+}
+
+// raw is a client that sends whatever a test likes.
+type raw struct {
+	fixture
+	net.Conn
+}
+
+// greeted returns a connection that has read the server's greeting.
+func (f fixture) greeted() raw {
+	f.Helper()
+	socket, err := net.Dial("unix", f.path)
+	f.must(err)
+	f.Cleanup(func() { socket.Close() })
+	f.must(socket.SetDeadline(time.Now().Add(time.Minute)))
+	r := raw{f, socket}
+	r.take(18)
+	return r
+}
+
+// transmitting returns a connection that is past the handshake.
+func (f fixture) transmitting() raw {
+	f.Helper()
+	r := f.greeted()
+	r.send(appendOption(wire.AppendUint32(nil, fixedNewstyle|noZeroes), optExportName, nil))
+	r.take(10)
+	return r
+}
+
+func (r raw) send(b []byte) {
+	r.Helper()
+	_, err := r.Write(b)
+	r.must(err)
+}
+
+func (r raw) take(n int) []byte {
+	r.Helper()
+	b := make([]byte, n)
+	_, err := io.ReadFull(r, b)
+	r.must(err)
+	return b
+}
+
+func (r raw) reply() (cookie uint64, s status) {
+	r.Helper()
+	b := r.take(replySize)
+	return wire.Uint64(b[8:]), status(wire.Uint32(b[4:]))
+}
+
+func (r raw) expectHangUp() {
+	r.Helper()
+	n, err := r.Read(make([]byte, 1))
+	if n > 0 || errors.Is(err, os.ErrDeadlineExceeded) {
+		r.Fatalf("read %d bytes, %v; want a closed connection", n, err)
+	}
+}
