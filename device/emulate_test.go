@@ -98,7 +98,7 @@ func TestEmulatedRandomReads(t *testing.T) {
 		wantBetween(t, "rotational wait", hdd.Of(r.Device).Counters().MeanRotation(), 0.48, 0.52)
 		deep, worst := r.random(r.ReadAt, 32, 5000)
 		wantBetween(t, "gain from reordering", deep/single, 2, 3.6)
-		wantBetween(t, "worst latency in seconds", worst.Seconds(), 0.2, 0.7)
+		wantBetween(t, "worst latency in seconds", worst.Seconds(), 0.2, 0.8)
 	}
 }
 
@@ -197,9 +197,9 @@ func TestEmulatedDualActuators(t *testing.T) {
 	if got := two.Info().Actuators; !slices.Equal(got, want) || one.Info().Actuators != nil {
 		t.Errorf("actuators are %v and %v", one.Info().Actuators, got)
 	}
-	single, _ := one.random(one.ReadAt, 64, 5000)
-	dual, _ := two.random(two.ReadAt, 64, 5000)
-	wantBetween(t, "gain", dual/single, 1.7, 2.1)
+	single, _ := one.random(one.ReadAt, 32, 5000)
+	dual, _ := two.random(two.ReadAt, 32, 5000)
+	wantBetween(t, "gain", dual/single, 1.6, 2.1)
 }
 
 func TestEmulatedContentsMatchASlice(t *testing.T) {

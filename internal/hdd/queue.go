@@ -7,8 +7,13 @@ import (
 	"nearhead/internal/clock"
 )
 
-// starvation is the wait after which a command goes first, wherever it lies.
-const starvation = 500 * time.Millisecond
+const (
+	// starvation is the wait after which a command goes first, wherever it lies.
+	starvation = 500 * time.Millisecond
+	// rescueEvery spaces such commands out. A long queue is all starving, and would
+	// otherwise fall into order of arrival for good.
+	rescueEvery = 6
+)
 
 type operation uint8
 
@@ -47,6 +52,8 @@ type actuator struct {
 	queue []*command // in order of arrival
 	busy  bool       // a command has started, and its caller will start the next
 	spare []*command
+	// sinceRescue counts the choices since a starving command went first.
+	sinceRescue int
 
 	head   spot
 	free   time.Duration // when the head finishes what it has begun
@@ -130,7 +137,11 @@ func (a *actuator) startNext() {
 // choose picks, from n requests in order of arrival, the one to begin at t: the
 // quickest to reach, unless the oldest is starving.
 func (a *actuator) choose(t time.Duration, n int, at func(int) *request) int {
-	if n == 1 || t-at(0).arrived > starvation {
+	if n == 1 {
+		return 0
+	}
+	if a.sinceRescue++; a.sinceRescue >= rescueEvery && t-at(0).arrived > starvation {
+		a.sinceRescue = 0
 		return 0
 	}
 	turns := a.drive.spindle.turnsAt(t + a.drive.spec.Overhead)
