@@ -25,7 +25,8 @@ type Info struct {
 	Path       string
 	Size       int64
 	SectorSize int // logical: 512 or 4096
-	// WriteCache is set unless writes are known to reach the media before they return.
+	// WriteCache is set where writes are known to return before they reach the
+	// media. It is a hint about timing: every device needs Flush.
 	WriteCache bool
 	// Actuators lists the ranges that separate head assemblies serve, in order.
 	// It is empty for a drive with one.
@@ -33,6 +34,8 @@ type Info struct {
 	// Drive is the same for devices that fail together, such as two LUNs of one
 	// drive. It is empty where the device stands alone.
 	Drive string
+	// Warnings say why the device is a poor member. Each names the device.
+	Warnings []string
 }
 
 // Range is the bytes from Start up to End.
