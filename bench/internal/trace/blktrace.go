@@ -1,0 +1,172 @@
+package trace
+
+import (
+	"bufio"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+)
+
+// From the kernel's linux/blktrace_api.h.
+const (
+	blkMagic      = 0x65617400
+	blkVersion    = 7
+	blkRecordSize = 48
+
+	blkQueue = 1
+	blkIssue = 7
+
+	blkWrite       = 1 << (16 + 1)
+	blkPassthrough = 1 << (16 + 9)
+	blkNotify      = 1 << (16 + 10)
+	blkDiscard     = 1 << (16 + 13)
+)
+
+// blktraceOrder is the byte order of the machine that wrote head, or nil if head
+// is no blktrace record.
+func blktraceOrder(head []byte) binary.ByteOrder {
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		// The bound on the version keeps text such as "eat " from matching.
+		if len(head) >= 4 && order.Uint32(head)&^0x0f == blkMagic {
+			return order
+		}
+	}
+	return nil
+}
+
+var perCPUName = regexp.MustCompile(`^(.*\.blktrace\.)\d+((?:\.gz)?)$`)
+
+// openOtherCPUs adds the rest of a capture. blktrace writes a file for each CPU,
+// and one of them alone is an arbitrary part of the workload.
+func (f *File) openOtherCPUs(path string) error {
+	dir, name := filepath.Split(path)
+	own := perCPUName.FindStringSubmatch(name)
+	if own == nil {
+		return nil
+	}
+	entries, err := os.ReadDir(filepath.Clean(dir))
+	if err != nil {
+		return err
+	}
+	for _, e := range entries {
+		if m := perCPUName.FindStringSubmatch(e.Name()); m != nil && m[1] == own[1] && m[2] == own[2] && e.Name() != name {
+			part, err := os.Open(dir + e.Name())
+			if err != nil {
+				return err
+			}
+			f.parts = append(f.parts, part)
+		}
+	}
+	return nil
+}
+
+// cpuStream is one file, and the record that it offers next.
+type cpuStream struct {
+	name   string
+	in     *bufio.Reader
+	count  int64
+	record Record
+	ended  bool
+}
+
+func (s *cpuStream) advance(action uint32) error {
+	for {
+		s.count++
+		b, err := s.in.Peek(blkRecordSize)
+		if s.ended = len(b) == 0 && errors.Is(err, io.EOF); s.ended {
+			return nil
+		}
+		if err != nil {
+			return cutShort(err)
+		}
+		order := blktraceOrder(b)
+		if order == nil {
+			return errors.New("it lacks blktrace's magic number: the file is damaged")
+		}
+		if v := order.Uint32(b) &^ blkMagic; v != blkVersion {
+			return fmt.Errorf("blktrace version %d is not supported: convert the file to text with blkparse", v)
+		}
+		when, sector, length := order.Uint64(b[8:]), order.Uint64(b[16:]), order.Uint32(b[24:])
+		what, device := order.Uint32(b[28:]), order.Uint32(b[36:])
+		if _, err := s.in.Discard(blkRecordSize + int(order.Uint16(b[46:]))); err != nil {
+			return cutShort(err)
+		}
+		if what&0xff != action || what&(blkNotify|blkPassthrough) != 0 {
+			continue
+		}
+		op := Read
+		switch {
+		case what&blkDiscard != 0 || length == 0:
+			op, sector = Other, 0 // a flush may carry sector -1
+		case what&blkWrite != 0:
+			op = Write
+		}
+		if sector > maxOffset/sectorSize || when > math.MaxInt64 {
+			return errors.New("its sector or time is out of range: the file is damaged")
+		}
+		s.record = Record{
+			Time: int64(when), Device: strconv.Itoa(int(device)),
+			Off: int64(sector) * sectorSize, Len: int64(length), Op: op,
+		}
+		return nil
+	}
+}
+
+func cutShort(err error) error {
+	if errors.Is(err, io.EOF) {
+		return errors.New("the file ends in the middle of it: copy or capture the trace again")
+	}
+	return err
+}
+
+// merger yields the records of several CPUs in time order.
+type merger struct {
+	streams []*cpuStream
+	spent   []*cpuStream // those whose record has been returned
+	current *cpuStream
+	action  uint32
+}
+
+func newMerger(parts []*os.File, issues bool) *merger {
+	m := &merger{action: blkQueue}
+	if issues {
+		m.action = blkIssue
+	}
+	for _, part := range parts {
+		s := &cpuStream{name: filepath.Base(part.Name()), in: contents(part)}
+		m.streams, m.spent = append(m.streams, s), append(m.spent, s)
+	}
+	return m
+}
+
+func (m *merger) Next() (Record, error) {
+	for _, m.current = range m.spent {
+		if err := m.current.advance(m.action); err != nil {
+			return Record{}, fmt.Errorf("%s: %w", m.Where(), err)
+		}
+	}
+	var first *cpuStream
+	for _, s := range m.streams {
+		if !s.ended && (first == nil || s.record.Time < first.record.Time) {
+			first = s
+		}
+	}
+	if first == nil {
+		return Record{}, io.EOF
+	}
+	m.current, m.spent = first, append(m.spent[:0], first)
+	return first.record, nil
+}
+
+func (m *merger) Where() string {
+	if len(m.streams) > 1 {
+		return fmt.Sprintf("record %d of %s", m.current.count, m.current.name)
+	}
+	return fmt.Sprintf("record %d", m.current.count)
+}
