@@ -147,7 +147,7 @@ func (b *builder) table(g Geometry, cells []cell) *Table {
 		b.scatter(order)
 		c := b.columns[i]
 		for row, index := range order {
-			places[index] = g.place(b.Disks, c.disk, c.start+Slot(row*b.Replicas), b.Replicas)
+			places[index] = g.Place(b.Disks, c.disk, c.start+Slot(row*b.Replicas), b.Replicas)
 		}
 	}
 	return &Table{Geometry: g, Extents: slices.Collect(slices.Chunk(places, b.Copies))}

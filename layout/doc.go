@@ -2,7 +2,7 @@
 //
 // Every layout is one [Table]: the configuration matrix of Bachmat and Lam, "On the
 // effect of a configuration choice on the performance of a mirrored storage system".
-// [Build] makes one. [Optimize] derives a better one from the heat of a workload.
+// [Build] makes one.
 // [PlanMoves] and [PlanRestripe] find a safe way from one table to another.
 //
 // Every function is deterministic, and leaves its arguments as they were. A table

@@ -27,8 +27,8 @@ func (d Disk) turnBytes(slot Slot) float64 {
 	return max(BlockSize, below+(above-below)*(x-math.Floor(x)))
 }
 
-// place makes the place at a slot, with its replicas 1/replicas of a turn apart.
-func (g Geometry) place(disks []Disk, disk DiskID, slot Slot, replicas int) Place {
+// Place makes the place at a slot, with its replicas 1/replicas of a turn apart.
+func (g Geometry) Place(disks []Disk, disk DiskID, slot Slot, replicas int) Place {
 	p := Place{Disk: disk, Slot: slot, Replicas: uint8(replicas), Runs: 1}
 	if replicas > 1 {
 		run := disks[disk].turnBytes(slot) / float64(replicas)
