@@ -12,6 +12,17 @@ type column struct {
 
 func (c column) slots() int { return int(c.end - c.start) }
 
+// Actuator finds the actuator that serves a slot: its index, and its range of slots.
+func (d Disk) Actuator(slot Slot) (index int, start, end Slot) {
+	for _, split := range d.Splits {
+		if slot < split {
+			return index, start, min(split, d.Slots)
+		}
+		index, start = index+1, split
+	}
+	return index, start, d.Slots
+}
+
 // columnsOf lists the columns that have room for a place of so many replicas, drive
 // by drive, and counts their drives.
 func columnsOf(disks []Disk, replicas int) (columns []column, drives int) {

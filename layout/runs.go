@@ -12,14 +12,7 @@ func (d Disk) turnBytes(slot Slot) float64 {
 	points, start, end := d.TurnBytes, Slot(0), d.Slots
 	if len(points) == 0 {
 		points = typicalTurnBytes
-		// Each actuator has a rim and a hub of its own.
-		for _, split := range d.Splits {
-			if split <= slot {
-				start = split
-			} else {
-				end = min(end, split)
-			}
-		}
+		_, start, end = d.Actuator(slot) // each has a rim and a hub of its own
 	}
 	last := float64(len(points) - 1)
 	x := min(last, last*float64(slot-start)/max(1, float64(end-start)-1))
