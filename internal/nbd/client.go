@@ -38,7 +38,7 @@ func Dial(network, address, export string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	EnlargeBuffer(socket)
+	tune(socket)
 	c := &Client{socket: socket, in: bufio.NewReaderSize(socket, receiveBuffer), sectorSize: 512, calls: map[uint64]call{}}
 	timeout := time.AfterFunc(patience, func() { socket.Close() })
 	err = c.negotiate(export)

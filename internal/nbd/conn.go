@@ -67,7 +67,7 @@ type job struct {
 }
 
 func newConn(s *Server, socket net.Conn) *conn {
-	EnlargeBuffer(socket)
+	tune(socket)
 	c := &conn{
 		server: s,
 		socket: socket,

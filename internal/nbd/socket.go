@@ -10,23 +10,22 @@ import (
 
 const socketBuffer = 1 << 20
 
-// EnlargeBuffer lets a unix socket take a large payload in one system call. TCP
-// sizes its own buffers. A socket that refuses is only slower.
-func EnlargeBuffer(socket net.Conn) {
-	local, ok := socket.(*net.UnixConn)
-	if !ok {
-		return
+// EnlargeBuffer lets a unix socket take a large payload in one system call. A
+// socket that refuses is only slower.
+func EnlargeBuffer(fd int) {
+	// Only the first may exceed net.core.wmem_max, and it needs privilege.
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBuffer) != nil {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer)
 	}
-	raw, err := local.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Control(func(fd uintptr) {
-		// Only the first may exceed net.core.wmem_max, and it needs privilege.
-		if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBuffer) != nil {
-			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, socketBuffer)
+}
+
+// tune leaves TCP alone, which sizes its own buffers.
+func tune(socket net.Conn) {
+	if local, ok := socket.(*net.UnixConn); ok {
+		if raw, err := local.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { EnlargeBuffer(int(fd)) })
 		}
-	})
+	}
 }
 
 // stopwatch lets one goroutine see how long another has been in a transfer.
