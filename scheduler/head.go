@@ -1,0 +1,128 @@
+package scheduler
+
+import "time"
+
+// Calibration is what has been measured about one actuator.
+type Calibration struct {
+	Period time.Duration
+	Stroke Stroke
+	Seek   SeekCurve
+	// Map may gain marks between calls to the Head that uses it.
+	Map *AngleMap
+}
+
+// Head models one actuator: where it is, when it will be free, and how long it would
+// take to reach a block. The caller reports every transfer with Begin and End.
+type Head struct {
+	stroke   Stroke
+	seek     SeekCurve // adapts to the misses, so it includes the margin
+	period   time.Duration
+	angles   *AngleMap
+	phase    Phase
+	measured bool
+
+	at      int64 // where the transfers that have begun leave the head
+	busy    int
+	free    time.Duration // when they should have ended
+	pending time.Duration // the sum of their predicted durations
+	// adrift is set while the drive may be writing its cache back.
+	adrift bool
+	cache  recentReads
+	demand density
+	stats  Accuracy
+	dice   uint64
+}
+
+// Accuracy says how well a Head has been predicting.
+type Accuracy struct {
+	// Error is the recent mean error of predicted angles.
+	Error Angle
+	// Predictions counts reads whose finish was predicted, and Hits those that came true.
+	Predictions, Hits uint64
+}
+
+// Guessing would be wrong by a quarter of a turn on average.
+const uselessError = 0.17
+
+// NewHead returns the model of an uncalibrated head that serves the bytes from start up to end.
+func NewHead(start, end int64) *Head {
+	h := &Head{stroke: NewStroke(start, end, nil), at: start}
+	h.Calibrate(nil)
+	return h
+}
+
+// Calibrate gives the head a calibration, or with nil takes it away.
+func (h *Head) Calibrate(c *Calibration) {
+	if h.measured = c != nil; c == nil {
+		c = &Calibration{typicalPeriod, NewStroke(h.stroke.Start, h.stroke.End, nil), typicalSeek, &AngleMap{}}
+	}
+	h.stroke, h.seek, h.period, h.angles = c.Stroke, c.Seek, c.Period, c.Map
+	h.phase, h.stats.Error = NewPhase(c.Period), 0
+	h.demand.stale = true
+}
+
+// Tracking reports whether the head is calibrated and its angles are worth using.
+func (h *Head) Tracking() bool { return h.measured && h.stats.Error < uselessError }
+
+// Accuracy reports on past predictions.
+func (h *Head) Accuracy() Accuracy { return h.stats }
+
+// Position is 0 at the first byte that the head serves and 1 at the last.
+func (h *Head) Position() float64 { return h.stroke.Share(h.at) }
+
+// Radius is where a byte lies.
+func (h *Head) Radius(off int64) Radius { return h.stroke.Radius(off) }
+
+// Estimate describes a read at off that would follow the transfers that have begun.
+// Rotation is an expectation: it counts the risk of just missing the block, and is
+// half a turn when the angle is unknown, in which case timed is false.
+func (h *Head) Estimate(now time.Duration, off int64) (c Candidate, timed bool) {
+	c = Candidate{Busy: h.busy > 0, Offset: off, Gap: abs(off - h.at), Wait: h.wait(now)}
+	if h.cache.holds(off) {
+		return c, false
+	}
+	c.Distance = h.stroke.Radius(h.at).To(h.stroke.Radius(off))
+	c.Seek, c.Rotation = h.seek.Time(c.Distance), h.period/2
+	if !h.Tracking() {
+		return c, false
+	}
+	b, mapped := h.angles.Bearing(off)
+	under, doubt, locked := h.phase.At(now + c.Wait + c.Seek)
+	if !mapped || !locked {
+		return c, false
+	}
+	wait := expectedWait(b.Angle-under, doubt)
+	if b.Skew > 0 {
+		wait += Angle(b.Odds) * (expectedWait(b.Angle+b.Skew-under, doubt) - wait)
+	}
+	c.Rotation = wait.Time(h.period)
+	return c, true
+}
+
+// wait is the time until the head is free. A head that is overdue by more than a
+// missed turn explains is taken to need as long again.
+func (h *Head) wait(now time.Duration) time.Duration {
+	switch overdue := now - h.free; {
+	case h.busy == 0:
+		return 0
+	case overdue < h.period/8:
+		return max(-overdue, 0)
+	case overdue < h.period:
+		return h.period - overdue
+	default:
+		return overdue
+	}
+}
+
+// closeCall is how far from the predicted end of a seek the true end may well be.
+const closeCall = 0.04
+
+// missRisk is the chance of missing a block that should arrive slack after the seek ends.
+func missRisk(slack, doubt Angle) Angle {
+	return min(max(0.5-slack/(2*(closeCall+doubt)), 0), 1)
+}
+
+func expectedWait(ahead, doubt Angle) Angle {
+	slack := ahead.Signed()
+	return slack + missRisk(slack, doubt)
+}

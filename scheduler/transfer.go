@@ -1,0 +1,122 @@
+package scheduler
+
+import "time"
+
+// Access is the kind of a transfer.
+type Access uint8
+
+// The kinds of transfer.
+const (
+	Read Access = iota
+	// Write is complete when it is on the media.
+	Write
+	// CachedWrite may complete before the head has moved.
+	CachedWrite
+)
+
+// Transfer is a request that is at the drive, with what was predicted for it.
+type Transfer struct {
+	access   Access
+	off, end int64
+	from     int64
+	began    time.Duration
+	takes    time.Duration
+	distance Radius
+	seek     time.Duration
+	timed    bool
+	alone    bool // the head was at rest, at a known place
+	cached   bool // the drive's cache or read-ahead may answer
+}
+
+// Takes is the time that the transfer should keep the head busy.
+func (t *Transfer) Takes() time.Duration { return t.takes }
+
+// Begin records that a transfer has gone to the drive.
+func (h *Head) Begin(now time.Duration, access Access, off, n int64) Transfer {
+	c, timed := h.Estimate(now, off)
+	t := Transfer{
+		access: access, off: off, end: off + n, from: h.at, began: now,
+		takes:    c.Seek + c.Rotation + h.stroke.Sweep(off, n).Time(h.period),
+		distance: c.Distance, seek: c.Seek, timed: timed,
+		alone: h.busy == 0 && !h.adrift, cached: h.cache.mayHold(off),
+	}
+	if access == Read {
+		h.cache.add(off, off+n)
+	} else {
+		h.cache.drop(off, off+n)
+	}
+	h.adrift = access == CachedWrite
+	h.at, h.free = t.end, now+c.Wait+t.takes
+	h.busy, h.pending = h.busy+1, h.pending+t.takes
+	return t
+}
+
+// Abandon ends a transfer that failed, or whose timing means nothing.
+func (h *Head) Abandon(now time.Duration, t *Transfer) {
+	h.busy, h.pending = h.busy-1, h.pending-t.takes
+	h.free = now + h.pending
+}
+
+// End records that a transfer completed at now, and learns from its timing.
+func (h *Head) End(now time.Duration, t *Transfer) {
+	h.Abandon(now, t)
+	if h.busy == 0 {
+		h.at = t.end
+	}
+	if t.access != Read || !h.measured {
+		return
+	}
+	if now-t.began < t.seek/2 {
+		// No seek is that quick: the cache answered, and the head has not moved.
+		if h.busy == 0 {
+			h.at = t.from
+		}
+		return
+	}
+	if !t.cached {
+		h.learn(now, t)
+	}
+}
+
+const (
+	errorMemory = 32    // samples
+	onTime      = 0.1   // turns within which a prediction has come true
+	marginStep  = 0.004 // turns
+)
+
+// learn takes a phase sample from a read that came from the media.
+func (h *Head) learn(now time.Duration, t *Transfer) {
+	last, ok := h.angles.Bearing(t.end - blockSize)
+	if !ok || last.Skew > 0 {
+		return
+	}
+	under, doubt, locked := h.phase.At(now)
+	h.phase.Observe(now, last.Angle)
+	if !locked {
+		return
+	}
+	late := (under - last.Angle).Signed()
+	h.stats.Error += (abs(late) - h.stats.Error) / errorMemory
+	first, ok := h.angles.Bearing(t.off)
+	if !t.timed || !t.alone || !ok || first.Skew > 0 || h.stroke.Sweep(t.off, t.end-t.off) > 0.25 {
+		return
+	}
+
+	// slack is how long after the seek the block first came, or before it if negative.
+	arrival, _, _ := h.phase.At(t.began + t.seek)
+	slack := (first.Angle - arrival).Signed()
+	beyond := Turned(now-t.began-t.seek, h.period) - slack - (last.Angle - first.Angle).Signed()
+	missed := Angle(0)
+	if beyond > 0.5 {
+		missed = 1
+	}
+	surprise := missed - missRisk(slack, doubt)
+	h.stats.Predictions++
+	if abs(surprise) <= 0.5 && abs(beyond-missed) < onTime {
+		h.stats.Hits++
+	}
+	// A miss with plenty of slack was a stall in the host, which no margin would cure.
+	if abs(late) < onTime && slack < 4*closeCall {
+		h.seek.Nudge(t.distance, (surprise * marginStep).Time(h.period))
+	}
+}
