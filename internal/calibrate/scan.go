@@ -1,0 +1,99 @@
+package calibrate
+
+import (
+	"time"
+
+	"nearhead/scheduler"
+)
+
+// sighting is the completion of one cell in a sequential scan. While the host keeps
+// up, it shows the end of that cell passing the head.
+type sighting struct {
+	at    time.Duration
+	angle scheduler.Angle
+	valid bool
+}
+
+// jitter is how far a prompt sighting may be from the line through its neighbours.
+const jitter = 0.015
+
+// marksOf turns a scan into marks, leaving out those that it cannot vouch for.
+// Sweep is roughly the angle of one cell, skew included.
+//
+// Along a track, prompt sightings lie on a line. A stall bends it: one sighting is
+// late, and the next few come from the drive's buffer in a burst. So a sighting
+// counts only if a neighbour confirms it and no later one shows that it was late.
+func marksOf(scan []sighting, period time.Duration, sweep scheduler.Angle) []scheduler.Mark {
+	slopes := slopesOf(scan, sweep)
+	steady := func(i int) bool {
+		return i >= 0 && i+1 < len(scan) && scan[i].valid && scan[i+1].valid && slopes[i] > 0 &&
+			abs((scan[i+1].angle-scan[i].angle-slopes[i]).Signed()) < jitter
+	}
+	marks := make([]scheduler.Mark, len(scan))
+	angles := make([]scheduler.Angle, len(scan))
+	next := -1 // the nearest later sighting that counted
+	var late scheduler.Angle
+	for i := len(scan) - 1; i >= 0; i-- {
+		if i+1 < len(scan) {
+			// No cell passes in less than its slope, so this much of the sighting is delay.
+			least := max(slopes[i]*0.95, sweep/2)
+			late = max(0, late+least-scheduler.Turned(scan[i+1].at-scan[i].at, period))
+		}
+		if late > 2*jitter || !steady(i-1) && !steady(i) {
+			continue
+		}
+		angles[i] = scan[i].angle - late
+		marks[i] = scheduler.MarkOf(angles[i])
+		if next > i+1 {
+			bridge(marks[i:next+1], angles[i], angles[next], (slopes[i]+slopes[next-1])/2, sweep)
+		}
+		next = i
+	}
+	return marks
+}
+
+// bridge fills in the marks between the first and the last, if those are on one track.
+func bridge(marks []scheduler.Mark, from, to, slope, sweep scheduler.Angle) {
+	cells := scheduler.Angle(len(marks) - 1)
+	excess := (to - from - slope*cells).Signed()
+	if abs(excess) > 2*jitter || sweep*cells > 1 {
+		return
+	}
+	for i := 1; i < len(marks)-1; i++ {
+		marks[i] = scheduler.MarkOf(from + scheduler.Angle(i)*(slope+excess/cells))
+	}
+}
+
+// slopesOf finds the angle of a cell around each sighting, or zero where the steps
+// are not plausible. It differs from surface to surface.
+func slopesOf(scan []sighting, sweep scheduler.Angle) []scheduler.Angle {
+	const reach = 10
+	slopes := make([]scheduler.Angle, len(scan))
+	var steps []scheduler.Angle
+	for i := range scan {
+		steps = steps[:0]
+		for j := max(i-reach, 0); j < min(i+reach, len(scan)-1); j++ {
+			if step := (scan[j+1].angle - scan[j].angle).Wrap(); step > 0.55*sweep && step < 1.2*sweep {
+				steps = append(steps, step)
+			}
+		}
+		if len(steps) >= reach/2 {
+			slopes[i] = quantile(steps, 0.5)
+		}
+	}
+	return slopes
+}
+
+// merge adds the marks of another scan, taking the earlier where both have one. It
+// returns how many are still unknown.
+func merge(marks, more []scheduler.Mark) (unknown int) {
+	for i, m := range more {
+		if m != 0 && (marks[i] == 0 || (m.Angle()-marks[i].Angle()).Signed() < 0) {
+			marks[i] = m
+		}
+		if marks[i] == 0 {
+			unknown++
+		}
+	}
+	return unknown
+}

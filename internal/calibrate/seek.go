@@ -1,0 +1,79 @@
+package calibrate
+
+import (
+	"math"
+	"time"
+
+	"nearhead/scheduler"
+)
+
+// hop is a read at a known distance from the one before.
+type hop struct{ distance, seconds float64 }
+
+// SeekCurve fits the curve to the given number of reads at random distances. Each
+// takes a seek and an even share of a turn, so the curve is their lower edge.
+func (p *Probe) SeekCurve(period time.Duration, stroke scheduler.Stroke, reads int) (scheduler.SeekCurve, error) {
+	var hops []hop
+	var at scheduler.Radius
+	var last Timing
+	for i := 0; len(hops) < reads && i < 8*reads; i++ {
+		off := p.block(stroke.Offset(p.away(at, 0, 1)))
+		t, err := p.read(off, blockSize)
+		if err != nil {
+			return scheduler.SeekCurve{}, err
+		}
+		// After a pause, other traffic may have moved the head.
+		if i > 0 && t.Began-last.Ended < period && t.latency() >= quickRead {
+			hops = append(hops, hop{float64(at.To(stroke.Radius(off))), t.latency().Seconds()})
+		}
+		if i == 0 || t.latency() >= quickRead {
+			at, last = stroke.Radius(off), t
+		}
+	}
+	if len(hops) < reads/8 {
+		return scheduler.SeekCurve{}, errIrregular
+	}
+	return fitSeek(hops, period), nil
+}
+
+// away picks a radius between low and high. Short seeks are favoured, as they are
+// among the points of the curve.
+func (p *Probe) away(from, low, high scheduler.Radius) scheduler.Radius {
+	root := scheduler.Radius(p.rng.Float64())
+	distance := root * root * (high - low)
+	edge := scheduler.Radius(p.rng.Float64()) * (high - low) / 20
+	outwards, inwards := from-distance >= low, from+distance <= high
+	switch {
+	case outwards && (!inwards || p.rng.IntN(2) == 0):
+		return from - distance
+	case inwards:
+		return from + distance
+	case from-low > high-from:
+		return low + edge
+	}
+	return high - edge
+}
+
+// fitSeek fits settle + a·√distance + b·distance by quantile regression, at a quantile
+// low enough that stalls do not count and high enough that a stray cache hit does not.
+func fitSeek(hops []hop, period time.Duration) scheduler.SeekCurve {
+	const share, longest = 0.03, 0.04 // the latter in seconds
+	rest := make([]float64, len(hops))
+	var settle float64
+	loss := func(a, b float64) (sum float64) {
+		for i, h := range hops {
+			rest[i] = h.seconds - a*math.Sqrt(h.distance) - b*h.distance
+		}
+		settle = quantile(rest, share)
+		for _, r := range rest {
+			sum += max(share*(r-settle), (share-1)*(r-settle))
+		}
+		return sum
+	}
+	a, b := minimise(interval{0, longest}, interval{0, longest}, loss)
+	loss(a, b)
+	settle = max(settle-share*period.Seconds(), 0)
+	return scheduler.NewSeekCurve(func(d scheduler.Radius) time.Duration {
+		return time.Duration((settle + a*math.Sqrt(float64(d)) + b*float64(d)) * float64(time.Second))
+	})
+}
