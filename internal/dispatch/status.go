@@ -1,5 +1,7 @@
 package dispatch
 
+import "time"
+
 // DiskStatus is what is known about a disk's timing. Its JSON form is part of
 // the output of `nearhead status`.
 type DiskStatus struct {
@@ -26,4 +28,65 @@ type HeadStatus struct {
 	Hits        uint64 `json:"hits"`
 	AHMReads    uint64 `json:"ahm_reads"`
 	AHMSkipped  uint64 `json:"ahm_skipped"`
+}
+
+// Status reports on the disk's heads. Its Timing is that of the one that is furthest behind.
+func (d *Disk) Status() DiskStatus {
+	status := DiskStatus{Reads: d.reads, Writes: d.writes, Queued: len(d.calls)}
+	least := rotation
+	for _, h := range d.heads {
+		accuracy := h.model.Accuracy()
+		status.Heads = append(status.Heads, HeadStatus{
+			Position: h.model.Position(), PredictionError: float64(accuracy.Error),
+			Predictions: accuracy.Predictions, Hits: accuracy.Hits,
+			AHMReads: h.ahmReads, AHMSkipped: h.ahmSkipped,
+		})
+		status.Queued += h.queued()
+		if survey := h.surveyor.survey; survey != nil {
+			status.RPM = float64(time.Minute) / float64(survey.Period)
+		}
+	}
+	used := d.headsInUse()
+	for _, h := range used {
+		least = min(least, h.timing())
+		status.Mapped += h.surveyor.mapped() / float64(len(used))
+	}
+	status.Timing = timingNames[least]
+	return status
+}
+
+// headsInUse returns the heads that serve data, or all if none does.
+func (d *Disk) headsInUse() (used []*head) {
+	for _, h := range d.heads {
+		if len(h.surveyor.inUse) > 0 {
+			used = append(used, h)
+		}
+	}
+	if used == nil {
+		return d.heads
+	}
+	return used
+}
+
+type timing uint8
+
+const (
+	measuring timing = iota
+	uncalibrated
+	seekDistance
+	rotation
+)
+
+var timingNames = [...]string{"calibrating", "uncalibrated", "seek-distance", "rotation"}
+
+func (h *head) timing() timing {
+	switch s := h.surveyor; {
+	case s.running:
+		return measuring
+	case h.model.Tracking():
+		return rotation
+	case s.flat || s.calibrated():
+		return seekDistance
+	}
+	return uncalibrated
 }

@@ -1,0 +1,213 @@
+package dispatch
+
+import (
+	"slices"
+	"time"
+
+	"nearhead/device"
+	"nearhead/scheduler"
+)
+
+const (
+	// driveDepth is as many commands as a SATA drive reorders.
+	driveDepth = 32
+	// window is how far into the held reads a head looks.
+	window = 64
+	// queuedCost is a guess at the delay that one queued request adds.
+	queuedCost = 3 * time.Millisecond
+)
+
+// head is an actuator with its queues.
+type head struct {
+	disk     *Disk
+	serves   device.Range
+	model    *scheduler.Head
+	surveyor *surveyor
+
+	// Each queue is in order of arrival.
+	bound    []*request // go to the drive as soon as it has room
+	held     []*request // reads that have a choice of source
+	yielding []*request // bulk work of jobs
+	calls    []*call    // at the device, and not aborted
+
+	lastUser, lastBulk, lastYielding time.Duration
+	tookOverdue                      bool
+	ahmReads, ahmSkipped             uint64
+}
+
+// yields reports whether a request gives way to clients. Short writes do not,
+// because they are metadata, for which clients may be waiting.
+func (r *request) yields() bool {
+	return r.class == Background && (r.op == opRead || r.bulk())
+}
+
+func (h *head) bind(r *request) {
+	r.queuedAt = append(r.queuedAt, h)
+	if r.yields() {
+		h.yielding = append(h.yielding, r)
+	} else {
+		h.bound = append(h.bound, r)
+	}
+}
+
+func (h *head) hold(r *request) {
+	if !slices.Contains(r.queuedAt, h) {
+		r.queuedAt = append(r.queuedAt, h)
+		h.held = append(h.held, r)
+	}
+}
+
+func (h *head) remove(r *request) {
+	if r.yields() {
+		h.yielding = without(h.yielding, r)
+	} else {
+		h.bound, h.held = without(h.bound, r), without(h.held, r)
+	}
+}
+
+// drain empties the queues.
+func (h *head) drain() []*request {
+	all := slices.Concat(h.bound, h.held, h.yielding)
+	h.bound, h.held, h.yielding = nil, nil, nil
+	for _, r := range all {
+		r.queuedAt = without(r.queuedAt, h)
+	}
+	return all
+}
+
+func (h *head) queued() int { return len(h.bound) + len(h.held) + len(h.yielding) }
+
+// backlog is the delay that the head's queues would add to r.
+func (h *head) backlog(r *request) time.Duration {
+	n := len(h.bound) + len(h.held)
+	if r.yields() {
+		n += len(h.yielding)
+	}
+	if slices.Contains(r.queuedAt, h) {
+		n--
+	}
+	return time.Duration(n) * queuedCost
+}
+
+// pump sends the drive all that it should have now.
+func (h *head) pump() {
+	for len(h.calls) < driveDepth && h.queued() > 0 {
+		now := h.disk.pool.clock.Now()
+		r := h.nextYielding(now)
+		if r == nil {
+			r = h.nextHeld(now)
+		}
+		if r == nil {
+			r = h.nextBound()
+		}
+		if r == nil {
+			return
+		}
+		h.start(r, r.source)
+	}
+}
+
+// nextBound returns the oldest bound request that should not wait to be merged.
+func (h *head) nextBound() *request {
+	var waiting [4]int64 // the ends of the latest writes that wait
+	n := 0
+	for _, r := range h.bound {
+		if r.op != opWrite || !slices.Contains(waiting[:min(n, len(waiting))], r.off) && !h.streamIsFed(r.off) {
+			return r
+		}
+		waiting[n%len(waiting)] = r.off + r.n
+		n++
+	}
+	return nil
+}
+
+// nextHeld returns the held read to serve next, with its source set.
+//
+// The host orders these, since only it knows the other copies. So it sends one at a
+// time, unless the drive has a queue of other work among which they must get their share.
+func (h *head) nextHeld(now time.Duration) *request {
+	chosen := 0
+	for _, c := range h.calls {
+		if c.chosen {
+			chosen++
+		}
+	}
+	for len(h.held) > 0 && (len(h.calls) == 0 || chosen < len(h.calls)-chosen) {
+		r := h.quickest(now)
+		if len(r.queuedAt) == 1 || now-r.arrived > scheduler.Patience || !h.outbid(r, now) {
+			return r
+		}
+		h.held, r.queuedAt = without(h.held, r), without(r.queuedAt, h)
+	}
+	return nil
+}
+
+// quickest picks a held read and its replica. Overdue reads get at most every other
+// turn, or a long queue would fall back to the order of arrival.
+func (h *head) quickest(now time.Duration) *request {
+	var best *request
+	var least time.Duration
+	var source int
+	for _, r := range h.held[:min(len(h.held), window)] {
+		waited := now - r.arrived
+		if h.tookOverdue {
+			waited = min(waited, scheduler.Patience)
+		}
+		nearest, access := h.nearest(r, now)
+		if priority := scheduler.Priority(access, waited); best == nil || priority < least {
+			best, least, source = r, priority, nearest
+		}
+	}
+	best.source, h.tookOverdue = source, least < -scheduler.Patience
+	return best
+}
+
+// nearest finds the replica of a read that this head would finish first.
+func (h *head) nearest(r *request, now time.Duration) (source int, finish time.Duration) {
+	source = -1
+	for i, s := range r.read.Sources {
+		if s.Disk == h.disk && h.disk.headAt(s.Off) == h {
+			if c, _ := h.model.Estimate(now, s.Off); source < 0 || c.Finish() < finish {
+				source, finish = i, c.Finish()
+			}
+		}
+	}
+	return source, finish
+}
+
+// outbid reports whether another head that holds a read would finish it sooner,
+// even after the rest of its queue.
+func (h *head) outbid(r *request, now time.Duration) bool {
+	_, here := h.nearest(r, now)
+	for _, other := range r.queuedAt {
+		if other != h && !other.disk.stalled(now) {
+			if _, there := other.nearest(r, now); there+other.backlog(r) < here {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// nextYielding returns a job's request if clients can spare the head. However busy
+// they keep it, one gets through in every jobTurn.
+func (h *head) nextYielding(now time.Duration) *request {
+	const jobTurn, quietAfter, quietDepth = 100 * time.Millisecond, 100 * time.Millisecond, 8
+	if len(h.yielding) == 0 {
+		return nil
+	}
+	r, running := h.yielding[0], 0
+	for _, c := range h.calls {
+		if c.yields {
+			running++
+		}
+	}
+	switch others := len(h.calls) - running + len(h.bound) + len(h.held); {
+	case now-h.lastUser > quietAfter && running < quietDepth:
+	case running == 0 && (others == 0 || now-max(h.lastYielding, r.arrived) > jobTurn):
+	default:
+		return nil
+	}
+	h.lastYielding = now
+	return r
+}

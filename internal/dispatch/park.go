@@ -1,0 +1,201 @@
+package dispatch
+
+import (
+	"slices"
+	"time"
+
+	"nearhead/device"
+	"nearhead/scheduler"
+)
+
+const (
+	// restAfter is the pause in requests that sends all heads home. It also bounds
+	// the think times that are averaged, since no move takes longer.
+	restAfter = 12 * time.Millisecond
+	// A head stays with a stream or a job for this long after its last request.
+	streamLingers = 200 * time.Millisecond
+	// Heads are parked for reads, so only while there have been some.
+	readsLinger = time.Second
+	// averaged is the number of requests that the running means remember.
+	averaged = 32
+)
+
+// parking is the state of anticipatory head movement. Only a client's request starts
+// a move, so moves end when requests do.
+type parking struct {
+	rule scheduler.AHM
+	// tracked counts the calibrated heads. AHMAuto moves no others.
+	tracked int
+
+	outstanding int // requests of clients
+	emptied     time.Duration
+	lastRead    time.Duration
+	reading     bool
+	// Running means: the requests that a read finds outstanding, the pause between the
+	// end of all requests and the next, and the latency.
+	crowd          float64
+	think, latency time.Duration
+
+	pending bool // a task is about to look for moves
+	resting bool // a timer will
+	arms    []scheduler.Arm
+	movable []*head
+	moves   []scheduler.Move
+}
+
+func (k *parking) arrive(r *request) {
+	if k.outstanding == 0 {
+		k.think += (min(r.arrived-k.emptied, restAfter) - k.think) / averaged
+	}
+	if r.op == opRead && !r.bulk() {
+		k.crowd += (float64(k.outstanding) - k.crowd) / averaged
+		k.lastRead, k.reading = r.arrived, true
+	}
+	k.outstanding++
+}
+
+func (k *parking) leave(r *request, now time.Duration) {
+	k.latency += (now - r.arrived - k.latency) / averaged
+	if k.outstanding--; k.outstanding == 0 {
+		k.emptied = now
+	}
+}
+
+// whenIdle reports whether the rule moves whichever heads are idle.
+func (k *parking) whenIdle(now time.Duration) bool {
+	return (k.rule == scheduler.AHMIdle || k.rule == scheduler.AHMAuto && k.tracked > 0) &&
+		k.reading && now-k.lastRead < readsLinger
+}
+
+// perRequest reports whether the rule derives its moves from each read.
+func (k *parking) perRequest(r *request) bool {
+	return k.rule != scheduler.AHMOff && k.rule != scheduler.AHMAuto && k.rule != scheduler.AHMIdle &&
+		r.class == User && r.op == opRead && !r.bulk()
+}
+
+// armBefore describes a head that is about to serve r, if the rule will want to know.
+func (p *Pool) armBefore(h *head, r *request) (a scheduler.Arm) {
+	if p.parking.perRequest(r) {
+		a = h.model.Arm()
+	}
+	return a
+}
+
+// started moves other heads while one serves a client.
+func (p *Pool) started(c *call, r *request, from scheduler.Arm) {
+	k := &p.parking
+	if r.bulk() {
+		return
+	}
+	if r.op == opRead {
+		c.head.model.Served(c.off)
+	}
+	if k.perRequest(r) {
+		p.applyRule(c, r, from)
+	} else if k.whenIdle(c.began) && !k.pending {
+		// The owner may be about to queue the other copies of a write, so look afterwards.
+		k.pending = true
+		next := c.began + c.transfer.Takes() + k.think
+		p.clock.Go(func() {
+			p.locked(func() {
+				k.pending = false
+				for _, h := range p.heads {
+					h.goHome(next)
+				}
+			})
+		})
+	}
+}
+
+// completed moves the head that has just served a client, now or after a pause.
+func (p *Pool) completed(h *head) {
+	k := &p.parking
+	now := p.clock.Now()
+	h.lastUser = now
+	if !k.whenIdle(now) {
+		return
+	}
+	h.goHome(now + k.think)
+	if k.outstanding == 0 && !k.resting {
+		k.resting = true
+		p.clock.AfterFunc(restAfter, func() { p.locked(p.rest) })
+	}
+}
+
+func (p *Pool) rest() {
+	k := &p.parking
+	now := p.clock.Now()
+	if left := k.emptied + restAfter - now; k.outstanding == 0 && left > 0 {
+		p.clock.AfterFunc(left, func() { p.locked(p.rest) })
+		return
+	}
+	if k.resting = false; k.outstanding == 0 {
+		for _, h := range p.heads {
+			h.goHome(now + time.Hour)
+		}
+	}
+}
+
+// goHome parks an idle head. Next is when the next request is expected.
+func (h *head) goHome(next time.Duration) {
+	p, k := h.disk.pool, &h.disk.pool.parking
+	now := p.clock.Now()
+	if !h.movable(now) || k.rule == scheduler.AHMAuto && !h.surveyor.calibrated() {
+		return
+	}
+	arm := h.model.Arm()
+	if arm.Busy || arm.At == arm.Home {
+		return
+	}
+	off, ok := h.model.Aim(now, arm.Home)
+	if !ok || k.rule == scheduler.AHMAuto && !h.worthMoving(now, off, next) {
+		h.ahmSkipped++
+		return
+	}
+	h.move(off)
+}
+
+// worthMoving weighs the seek that a move saves against the delay to requests that
+// come while it runs: the next of this client, and those of any others.
+func (h *head) worthMoving(now time.Duration, off int64, next time.Duration) bool {
+	p, k := h.disk.pool, &h.disk.pool.parking
+	c, _ := h.model.Estimate(now, off)
+	takes := c.Finish()
+	others := k.crowd * float64(takes) / float64(max(k.latency, 1)) / float64(len(p.heads))
+	delay := max(now+takes-next, 0) + time.Duration(others*float64(takes)/2)
+	return h.model.Gain() > delay
+}
+
+// applyRule makes the moves that one of the papers' rules derives from a read.
+func (p *Pool) applyRule(c *call, r *request, from scheduler.Arm) {
+	k := &p.parking
+	k.arms, k.movable = append(k.arms[:0], from), append(k.movable[:0], c.head)
+	for _, h := range p.heads {
+		holds := func(s Source) bool { return s.Disk.headAt(s.Off) == h }
+		if h.movable(c.began) && (k.rule != scheduler.AHMJockey || slices.ContainsFunc(r.read.Sources, holds)) {
+			k.arms, k.movable = append(k.arms, h.model.Arm()), append(k.movable, h)
+		}
+	}
+	k.moves = k.rule.Moves(k.moves[:0], k.arms, 0, c.head.model.Radius(c.off))
+	for _, m := range k.moves {
+		h := k.movable[m.Arm]
+		if off, ok := h.model.Aim(c.began, m.To); ok {
+			h.move(off)
+		} else {
+			h.ahmSkipped++
+		}
+	}
+}
+
+func (h *head) movable(now time.Duration) bool {
+	return len(h.calls) == 0 && h.queued() == 0 && len(h.surveyor.inUse) > 0 &&
+		now-h.lastBulk > streamLingers && !h.disk.stalled(now)
+}
+
+// move reads a block that nobody wants.
+func (h *head) move(off int64) {
+	c := &call{head: h, op: opRead, off: off, n: device.BlockSize}
+	c.begin()
+	h.ahmReads++
+	h.disk.pool.clock.Go(func() { c.run(nil) })
+}

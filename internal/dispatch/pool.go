@@ -1,0 +1,89 @@
+// Package dispatch carries the array's requests to its disks. It asks package
+// scheduler which copy to read and when, makes the blocking device calls, and feeds
+// their timing back. It never decides what is stored where.
+//
+// A Pool shares its owner's lock. Every method is called with that lock held and
+// does not block, unless it says so. Every callback runs with the lock held, exactly
+// once, and never before the call that queued it has returned.
+package dispatch
+
+import (
+	"slices"
+	"sync"
+
+	"nearhead/internal/clock"
+	"nearhead/scheduler"
+)
+
+// Class says who is waiting for a request.
+type Class uint8
+
+const (
+	// User requests are a client's.
+	User Class = iota
+	// Background requests belong to jobs and to metadata. They say nothing about
+	// where the next read will fall.
+	Background
+)
+
+// Options are the tuning choices of a Pool. The zero value is the default.
+type Options struct {
+	Policy string // as the --policy flag, or one of scheduler.Baselines
+	AHM    string // as the --ahm flag
+	// NoCalibration keeps the pool from measuring disks in the background. It then
+	// leaves their stores alone too, until Calibrate.
+	NoCalibration bool
+}
+
+// Pool is the disks of one array.
+type Pool struct {
+	clock   clock.Clock
+	mu      sync.Locker
+	chooser scheduler.Chooser
+	heads   []*head
+	disks   int    // ever attached
+	serial  uint64 // of the latest request
+
+	racing      racing
+	parking     parking
+	calibrating calibrating
+
+	// Scratch space, so that choosing a copy allocates nothing.
+	candidates []scheduler.Candidate
+	offers     []offer
+}
+
+// New returns an empty pool that is guarded by mu.
+func New(c clock.Clock, mu sync.Locker, o Options) (*Pool, error) {
+	policy, err := scheduler.ParsePolicy(o.Policy)
+	if slices.Contains(scheduler.Baselines(), scheduler.Policy(o.Policy)) {
+		policy, err = scheduler.Policy(o.Policy), nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	rule, err := scheduler.ParseAHM(o.AHM)
+	if err != nil {
+		return nil, err
+	}
+	return &Pool{
+		clock: c, mu: mu, chooser: scheduler.Chooser{Policy: policy},
+		parking:     parking{rule: rule},
+		calibrating: calibrating{automatic: !o.NoCalibration},
+	}, nil
+}
+
+// locked runs f with the lock held, for tasks that start without it.
+func (p *Pool) locked(f func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	f()
+}
+
+// without removes an element from a list, keeping the order of the rest.
+func without[T comparable](list []T, element T) []T {
+	if i := slices.Index(list, element); i >= 0 {
+		return slices.Delete(list, i, i+1)
+	}
+	return list
+}

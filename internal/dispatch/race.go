@@ -1,0 +1,80 @@
+package dispatch
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// A disk is stalled when it has answered nothing for silence, which no seek
+	// explains, or has left one call unanswered for neglect, which no queue does.
+	silence = 250 * time.Millisecond
+	neglect = 1500 * time.Millisecond
+)
+
+func (d *Disk) stalled(now time.Duration) bool {
+	if len(d.calls) == 0 {
+		return false
+	}
+	oldest := d.calls[0].began
+	return now-max(oldest, d.answered) > silence || now-oldest > neglect
+}
+
+// racing watches the outstanding reads that have another source to turn to.
+type racing struct {
+	reads []*request
+	armed bool
+}
+
+func (p *Pool) watch(r *request) {
+	p.racing.reads = append(p.racing.reads, r)
+	r.slot = len(p.racing.reads)
+	p.armRace()
+}
+
+func (w *racing) forget(r *request) {
+	if r.slot == 0 {
+		return
+	}
+	n := len(w.reads) - 1
+	last := w.reads[n]
+	w.reads[r.slot-1], last.slot = last, r.slot
+	w.reads[n], r.slot = nil, 0
+	w.reads = w.reads[:n]
+}
+
+func (p *Pool) armRace() {
+	if !p.racing.armed && len(p.racing.reads) > 0 {
+		p.racing.armed = true
+		p.clock.AfterFunc(silence/2, func() { p.locked(p.race) })
+	}
+}
+
+// race gives another source to each read that depends on stalled disks alone. The
+// first answer wins, be it data or an error.
+func (p *Pool) race() {
+	now := p.clock.Now()
+	for _, r := range slices.Clone(p.racing.reads) {
+		if !slices.ContainsFunc(r.read.Sources, func(s Source) bool { return r.open(s.Disk) }) {
+			p.racing.forget(r)
+		} else if r.stuck(now) {
+			r.withdraw()
+			p.place(r, now)
+		}
+	}
+	p.racing.armed = false
+	p.armRace()
+}
+
+func (r *request) stuck(now time.Duration) bool {
+	for _, h := range r.queuedAt {
+		if !h.disk.stalled(now) {
+			return false
+		}
+	}
+	if r.running == 0 || len(r.queuedAt) > 0 {
+		return true
+	}
+	latest := r.tried[len(r.tried)-1]
+	return r.serial <= latest.aborted || now-r.sent > silence && latest.stalled(now)
+}

@@ -1,0 +1,95 @@
+package dispatch
+
+import (
+	"slices"
+	"time"
+
+	"nearhead/scheduler"
+)
+
+// Source is a copy of what a read wants.
+type Source struct {
+	Disk *Disk
+	Off  int64
+}
+
+// Read asks for Len bytes from any one of its sources.
+type Read struct {
+	Sources []Source // the primary first; left alone by the caller until Done
+	Len     int
+	Class   Class
+	// Sequential marks a read that continues a stream or is part of a large request.
+	Sequential bool
+	// Done gets the source that answered. On success it owns data, which came from
+	// package buffer. A disk that is slow to answer is raced by a source on another.
+	Done func(source int, data []byte, err error)
+}
+
+// Read queues r.
+func (p *Pool) Read(r *Read) {
+	req := &request{op: opRead, class: r.Class, n: int64(r.Len), read: r}
+	p.admit(req)
+	if len(r.Sources) > 1 {
+		p.watch(req)
+	}
+	p.place(req, req.arrived)
+}
+
+// offer goes with the candidate of the same index.
+type offer struct {
+	source int
+	head   *head
+	timed  bool
+}
+
+// open reports whether a read may still be sent to the disk.
+func (r *request) open(d *Disk) bool { return r.serial > d.aborted && !slices.Contains(r.tried, d) }
+
+// gather fills the pool's offers and candidates with the sources that are open to a
+// read. Stalled disks are left out unless there is no other.
+func (p *Pool) gather(r *request, now time.Duration) {
+	p.offers, p.candidates = p.offers[:0], p.candidates[:0]
+	for _, desperate := range [...]bool{false, true} {
+		for i, s := range r.read.Sources {
+			if !r.open(s.Disk) || !desperate && s.Disk.stalled(now) {
+				continue
+			}
+			h := s.Disk.headAt(s.Off)
+			c, timed := h.model.Estimate(now, s.Off)
+			c.Wait += h.backlog(r)
+			c.Disk = s.Disk.number
+			p.offers, p.candidates = append(p.offers, offer{i, h, timed}), append(p.candidates, c)
+		}
+		if len(p.offers) > 0 {
+			return
+		}
+	}
+}
+
+// place queues a read that has an open source.
+//
+// Where angles are known, a read whose best head is busy is not yet given to any: it
+// waits at all its busy heads, and the first to find it the quickest in its queue takes
+// it. Other reads are bound to one source at once, and the drive orders them.
+func (p *Pool) place(r *request, now time.Duration) {
+	p.gather(r, now)
+	policy := p.chooser.Policy
+	best := p.offers[0]
+	streams := r.read.Sequential && (policy == scheduler.Nearest || policy == scheduler.NearestSeek || policy == scheduler.RoundRobin)
+	if !streams {
+		best = p.offers[p.chooser.Choose(p.candidates)]
+	}
+	r.source = best.source
+	if streams || policy != scheduler.Nearest || r.class != User || !best.timed || len(p.offers) == 1 || best.head.disk.stalled(now) {
+		best.head.bind(r)
+		best.head.pump()
+		return
+	}
+	best.head.hold(r)
+	for _, o := range p.offers {
+		if o.timed && len(o.head.calls) > 0 {
+			o.head.hold(r)
+		}
+	}
+	best.head.pump()
+}
