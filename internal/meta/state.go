@@ -1,0 +1,164 @@
+package meta
+
+import (
+	"nearhead/layout"
+)
+
+// State is everything that an array knows about itself. Every active member holds it.
+type State struct {
+	Head
+	// Sheets has the placement table. During a change of stripe width it has two:
+	// the second serves the volume below Frontier, and the first the rest.
+	Sheets  []*Sheet
+	Goal    *Goal
+	Written Bitmap        // the regions that hold data; the others read as zeros
+	Heat    []layout.Heat // of the first sheet's extents; kept by a clean stop
+}
+
+// Head is the small part of the state, which every journal record repeats.
+type Head struct {
+	// Generation numbers the journal's records.
+	Generation uint64
+	// Term is the generation that the last completed start of the array reserved.
+	Term uint64
+	Lineage
+	LastWrite int64 // Unix seconds, roughly; only ever shown to people
+	Shape
+	Size       int64
+	SectorSize int
+	RegionSize int64
+	Frontier   int64
+	Members    []Member // by layout.DiskID
+	Scrub      *Scrub   // while one is under way
+}
+
+// Shape is the layout that was asked for.
+type Shape struct {
+	Kind     layout.Kind
+	Copies   int
+	Replicas int
+}
+
+// Role is the part that a member plays.
+type Role uint8
+
+const (
+	// Vacant is an unused index.
+	Vacant Role = iota
+	// Active members take every write and every journal record.
+	Active
+	// Out members take neither.
+	Out
+	// Spare members hold nothing yet.
+	Spare
+)
+
+// Member is the array's record of one device.
+type Member struct {
+	ID   UUID
+	Role Role
+	// Barred keeps an Out member from returning by itself.
+	Barred bool
+	// Held keeps an Active member's stale copies from being overwritten.
+	Held bool
+	// Replacing says that the member is taking over the copies of Replaces.
+	Replacing bool
+	Replaces  layout.DiskID
+	// Generation and Epoch are the latest that the member is known to have stored.
+	// A device that shows less has been put back in time.
+	Generation uint64
+	Epoch      Epoch
+	layout.Disk
+	Path   string // where it was last seen; only ever shown to people
+	Reason string // why it is Out
+}
+
+// CopyState says how far a copy can be trusted.
+type CopyState uint8
+
+const (
+	// Current copies have every acknowledged write, unless the extent is dirty
+	// and their member is Out.
+	Current CopyState = iota
+	// Stale copies were once current.
+	Stale
+	// Blank copies have never been filled.
+	Blank
+)
+
+// Copy is a place and its state.
+type Copy struct {
+	layout.Place
+	State CopyState
+}
+
+// Extent is one entry of the placement table.
+type Extent struct {
+	// Dirty is the write intent: the copies may differ in unflushed blocks.
+	Dirty  bool
+	Copies []Copy
+}
+
+// Sheet is a placement table with the state of each copy. Its geometry may reach
+// beyond the volume. Only extents that serve nothing may lack copies.
+type Sheet struct {
+	layout.Geometry
+	Extents []*Extent
+}
+
+// NewSheet returns a sheet with t's places, all current.
+func NewSheet(t *layout.Table) *Sheet {
+	s := &Sheet{Geometry: t.Geometry, Extents: make([]*Extent, t.ExtentCount())}
+	for i := range s.Extents {
+		s.Extents[i] = new(Extent)
+		if i < len(t.Extents) {
+			s.Extents[i].Copies = CurrentCopies(t.Extents[i])
+		}
+	}
+	return s
+}
+
+// CurrentCopies returns a current copy in each place.
+func CurrentCopies(places []layout.Place) []Copy {
+	copies := make([]Copy, len(places))
+	for i, p := range places {
+		copies[i].Place = p
+	}
+	return copies
+}
+
+// Table returns a copy of the sheet's places.
+func (s *Sheet) Table() *layout.Table {
+	t := &layout.Table{Geometry: s.Geometry, Extents: make([][]layout.Place, len(s.Extents))}
+	for i, x := range s.Extents {
+		for _, c := range x.Copies {
+			t.Extents[i] = append(t.Extents[i], c.Place)
+		}
+	}
+	return t
+}
+
+// Goal is the table that a reshape or an optimize is working towards.
+type Goal struct {
+	Reshape bool
+	Shape
+	layout.Table
+}
+
+// Scrub is the position and the counts of a scrub.
+type Scrub struct {
+	Repair                                                       bool
+	Position                                                     int64
+	Checked, Unreadable, Differing, Repaired, Guessed, Remaining int64
+}
+
+// Served is the part of a volume of the given size that a sheet serves.
+func (s *State) Served(sheet int, size int64) (lo, hi int64) {
+	if sheet == 1 {
+		return 0, s.Frontier
+	}
+	return s.Frontier, size
+}
+
+// Regions is the number of regions in a volume of a size.
+func (h *Head) Regions(size int64) int64 { return (size + h.RegionSize - 1) / h.RegionSize }
