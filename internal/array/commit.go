@@ -1,0 +1,157 @@
+package array
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+
+	"nearhead/internal/buffer"
+	"nearhead/internal/dispatch"
+	"nearhead/internal/meta"
+)
+
+// change numbers the changes to the state. The state in memory changes at once, and
+// a commit later makes all changes up to some number durable on every active member.
+// Whoever depends on a change waits for its number, so commits group by themselves.
+type change uint64
+
+type commitState struct {
+	latest, durable change
+	// gate is the change that must be durable before anything is written.
+	gate    change
+	running bool
+	// failures counts the commits that ended in err with no member to blame.
+	failures uint64
+	err      error
+
+	// What the next delta must hold, unless a checkpoint is due.
+	extents    []*extent
+	words      []int
+	checkpoint bool
+}
+
+func (c *commitState) queueWord(i int) {
+	if n := len(c.words); n == 0 || c.words[n-1] != i {
+		c.words = append(c.words, i)
+	}
+}
+
+// touch numbers a change to the head of the state.
+func (a *Array) touch() change {
+	a.commits.latest++
+	return a.commits.latest
+}
+
+// touchExtent numbers a change to an extent.
+func (a *Array) touchExtent(x *extent) change {
+	if !x.queued && x.sheet.number != dropped {
+		x.queued = true
+		a.commits.extents = append(a.commits.extents, x)
+	}
+	return a.touch()
+}
+
+// gateExtent numbers a change to an extent that its writes must wait for.
+func (a *Array) gateExtent(x *extent) { x.gate = a.touchExtent(x) }
+
+// touchAll numbers a change that a delta cannot express. All writes wait for it.
+func (a *Array) touchAll() {
+	a.commits.checkpoint = true
+	a.commits.gate = a.touch()
+}
+
+// commit makes every change so far durable.
+func (a *Array) commit() error { return a.awaitChange(a.commits.latest) }
+
+func (a *Array) awaitChange(need change) error {
+	c := &a.commits
+	for failures := c.failures; c.durable < need; {
+		switch {
+		case c.failures != failures:
+			return c.err
+		case c.running:
+			a.changed.Wait()
+		default:
+			c.running = true
+			if err := a.commitOnce(); err != nil {
+				c.failures, c.err = c.failures+1, err
+			}
+			c.running = false
+			a.changed.Broadcast()
+		}
+	}
+	return nil
+}
+
+// commitOnce appends one record to every active member's journal. If a member fails
+// it, nothing counts as durable until another record has said that it is out.
+func (a *Array) commitOnce() error {
+	members := slices.DeleteFunc(slices.Clone(a.members), func(m *member) bool { return !m.active() })
+	if len(members) == 0 {
+		return errNoMember
+	}
+	a.state.Generation++
+	a.stats.Commits++
+	upTo, epoch := a.commits.latest, a.state.Epoch
+	writes, errs := a.journalWrites(members)
+	stints := make([]uint64, len(members))
+	b := a.newBatch(dispatch.Background)
+	for i, m := range members {
+		if stints[i] = m.stint; errs[i] == nil {
+			b.write(m, writes[i].Offset, int64(len(writes[i].Data)), writes[i].Data, &errs[i])
+		}
+	}
+	b.wait()
+	a.flushMembers(members)
+
+	var failed error
+	complete := true
+	for i, m := range members {
+		switch {
+		case !m.active() || m.stint != stints[i]:
+			complete = false
+		case errs[i] == nil:
+			m.tail, m.Generation, m.Epoch = writes[i].Next, writes[i].Next.Generation, epoch
+			buffer.Put(writes[i].Data)
+		case errors.Is(errs[i], syscall.ENOSPC) && a.holdsLast(m):
+			// Room may be made, and meanwhile the member can still be read.
+			failed, a.commits.checkpoint = fmt.Errorf("%s: %w", m, errs[i]), true
+		default:
+			m.writeErrors++
+			a.takeOut(m, "a metadata write failed: "+errs[i].Error())
+			complete = false
+		}
+	}
+	if complete && failed == nil {
+		a.commits.durable = upTo
+	}
+	return failed
+}
+
+// journalWrites encodes the state as it is now, for each member.
+func (a *Array) journalWrites(members []*member) ([]meta.Write, []error) {
+	c := &a.commits
+	ids := make([]meta.ExtentID, len(c.extents))
+	for i, x := range c.extents {
+		ids[i], x.queued = meta.ExtentID{Sheet: x.sheet.number, Index: x.index}, false
+	}
+	var delta, checkpoint []byte
+	if !c.checkpoint {
+		slices.Sort(c.words)
+		delta = a.state.Delta(ids, slices.Compact(c.words))
+	}
+	writes, errs := make([]meta.Write, len(members)), make([]error, len(members))
+	for i, m := range members {
+		if delta != nil && m.tail.Takes(delta) {
+			writes[i], errs[i] = m.tail.Append(m.super, a.state.Generation, delta, false)
+			continue
+		}
+		if checkpoint == nil {
+			checkpoint = a.state.Checkpoint()
+		}
+		writes[i], errs[i] = m.tail.Append(m.super, a.state.Generation, checkpoint, true)
+	}
+	c.extents, c.words, c.checkpoint = nil, nil, false
+	return writes, errs
+}

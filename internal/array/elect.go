@@ -1,0 +1,162 @@
+package array
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"nearhead/internal/meta"
+)
+
+// chooseArray finds which array the devices are meant to be, and gives each device that
+// is not a usable part of it an error.
+func chooseArray(all []*found, name string) (*meta.Superblock, error) {
+	var named []*found
+	for _, f := range all {
+		if errors.Is(f.err, ErrTooNew) {
+			return nil, fmt.Errorf("%s: %w", f.path, f.err)
+		}
+		if f.super != nil && (name == "" || f.super.Name == name) {
+			named = append(named, f)
+		}
+	}
+	votes := func(f *found) (n int) {
+		for _, g := range named {
+			if g.super.Array == f.super.Array {
+				n++
+			}
+		}
+		return n
+	}
+	var best *found
+	if len(named) > 0 {
+		best = slices.MaxFunc(named, func(f, g *found) int { return cmp.Compare(votes(f), votes(g)) })
+	}
+	for _, f := range named {
+		if f.super.Array != best.super.Array && votes(f) == votes(best) {
+			return nil, fmt.Errorf("%s belongs to array %q (%s) and %s to array %q (%s); name the devices of one",
+				best.path, best.super.Name, best.super.Array, f.path, f.super.Name, f.super.Array)
+		}
+	}
+	for i, f := range all {
+		if f.super == nil {
+			continue
+		}
+		if best == nil || f.super.Array != best.super.Array {
+			f.err = fmt.Errorf("it belongs to another array, %q (%s)", f.super.Name, f.super.Array)
+			f.super, f.log = nil, nil
+			continue
+		}
+		for _, g := range all[:i] {
+			if g.super != nil && g.super.Member == f.super.Member {
+				return nil, fmt.Errorf("%s and %s are the same member (%s): one is a clone of the other; leave out or wipe the one that is not wanted",
+					g.path, f.path, f.super.Member)
+			}
+		}
+	}
+	if best == nil {
+		return nil, noMembers(all, name)
+	}
+	return best.super, nil
+}
+
+func noMembers(all []*found, name string) error {
+	return errors.New(strings.Join(append([]string{fmt.Sprintf("no usable member of array %q among the devices", name)}, complaints(all)...), "\n  "))
+}
+
+func complaints(all []*found) (lines []string) {
+	for _, f := range all {
+		if f.err != nil {
+			lines = append(lines, fmt.Sprintf("%s: %v", f.path, f.advice()))
+		}
+	}
+	return lines
+}
+
+func (f *found) covers(g *found) bool { return f.log.Head.Covers(g.log.Head.Epoch) }
+
+// elect finds the member with the state to go on from: one whose history takes in all
+// the others'. If there is none, the user must name a side to keep.
+func elect(all []*found, name, keep string) (*found, error) {
+	members := slices.DeleteFunc(slices.Clone(all), func(f *found) bool { return f.err != nil || f.log.Head == nil })
+	if len(members) == 0 {
+		return nil, noMembers(all, name)
+	}
+	if winner := newest(members); winner != nil {
+		return winner, nil
+	}
+	if keep == "" {
+		return nil, divergence(members)
+	}
+	i := slices.IndexFunc(members, func(f *found) bool { return f.path == keep })
+	if i < 0 {
+		return nil, fmt.Errorf("--keep %s names none of the members: %w", keep, divergence(members))
+	}
+	kept := members[i]
+	if winner := newest(slices.DeleteFunc(slices.Clone(members), func(f *found) bool { return !f.covers(kept) })); winner != nil {
+		return winner, nil
+	}
+	return nil, fmt.Errorf("--keep %s names a member that is older than the split: %w", keep, divergence(members))
+}
+
+// newest returns the member that covers all the others, or nil. Between several, whose
+// data is then alike, it takes the one that served last.
+func newest(members []*found) (winner *found) {
+	for _, f := range members {
+		if slices.ContainsFunc(members, func(g *found) bool { return !f.covers(g) }) {
+			continue
+		}
+		if h := f.log.Head; winner == nil ||
+			cmp.Or(cmp.Compare(h.Term, winner.log.Head.Term), cmp.Compare(h.Generation, winner.log.Head.Generation)) > 0 {
+			winner = f
+		}
+	}
+	return winner
+}
+
+func divergence(members []*found) *DivergedError {
+	var e DivergedError
+	var leaders []*found
+	for _, f := range members {
+		if slices.ContainsFunc(members, func(g *found) bool { return g.covers(f) && !f.covers(g) }) {
+			continue
+		}
+		i := slices.IndexFunc(leaders, f.covers)
+		if i < 0 {
+			i, leaders, e.Sides = len(leaders), append(leaders, f), append(e.Sides, Side{})
+		}
+		side := &e.Sides[i]
+		side.Paths = append(side.Paths, f.path)
+		if t := unixTime(f.log.Head.LastWrite); t.After(side.LastWrite) {
+			side.LastWrite = t
+		}
+	}
+	return &e
+}
+
+// distrust says why a member's device does not hold what the table says it does, if so.
+func (a *Array) distrust(m *member, f *found) string {
+	head := f.log.Head
+	switch {
+	case head != nil && !a.state.Covers(head.Epoch):
+		return "it was written apart from the array"
+	case m.Generation == 0:
+		return ""
+	case head == nil || head.Generation < m.Generation || !head.Began(m.Epoch):
+		return "it is an older image of the member"
+	}
+	return ""
+}
+
+// distrustTail has m's copies rebuilt, where there are others, after tailLost.
+func (a *Array) distrustTail(m *member) {
+	a.log.Warn("the end of a member is gone, so its data will be copied afresh", "device", m.Path)
+	for x := range a.extents() {
+		if c := x.copyOn(m.index); c != nil && c.State == meta.Current && a.availableWithout(x, m.index) {
+			c.State = meta.Stale
+			a.touchExtent(x)
+		}
+	}
+}

@@ -1,0 +1,83 @@
+package array
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"time"
+
+	"nearhead/internal/meta"
+	"nearhead/internal/units"
+)
+
+var (
+	// ErrNoSuperblock means that a device is no member of any array.
+	ErrNoSuperblock = meta.ErrNoSuperblock
+	// ErrTooNew means that a later release wrote a device.
+	ErrTooNew = meta.ErrTooNew
+	// ErrRange means that a request reaches outside the volume.
+	ErrRange = errors.New("the request lies outside the volume")
+	// ErrClosed means that the array has been stopped.
+	ErrClosed = errors.New("the array is stopped")
+	// ErrCancelled is the result of a job that was cancelled.
+	ErrCancelled = errors.New("the job was cancelled")
+
+	errNoCopy      = fmt.Errorf("no current copy is in service: %w", syscall.EIO)
+	errNoMember    = fmt.Errorf("no member is in service: %w", syscall.EIO)
+	errDisagree    = fmt.Errorf("the copies differ and cannot be rewritten: %w", syscall.EIO)
+	errLostWrites  = fmt.Errorf("a member failed with the only copy of unflushed writes: %w", syscall.EIO)
+	errInterrupted = errors.New("the members changed")
+)
+
+// ioError gives a device's error one of the two meanings that clients know.
+func ioError(err error) error {
+	if err == nil || errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) || errors.Is(err, ErrClosed) {
+		return err
+	}
+	return fmt.Errorf("%s: %w", err.Error(), syscall.EIO)
+}
+
+// Side is a group of members with one history.
+type Side struct {
+	Paths     []string
+	LastWrite time.Time
+}
+
+// DivergedError means that members were written apart from each other.
+type DivergedError struct{ Sides []Side }
+
+func (e *DivergedError) Error() string {
+	var b strings.Builder
+	b.WriteString("the members have diverged: each side ran without the other and holds writes that it lacks\n")
+	for _, s := range e.Sides {
+		fmt.Fprintf(&b, "  %s: %s\n", strings.Join(s.Paths, ", "), lastWritten(s.LastWrite))
+	}
+	b.WriteString("serve one side alone to look at it, then serve all with --keep DEVICE to keep that device's side and overwrite the other")
+	return b.String()
+}
+
+func lastWritten(t time.Time) string {
+	if t.IsZero() {
+		return "never written"
+	}
+	return "last written " + t.Format(time.RFC3339)
+}
+
+// IncompleteError means that some data has no current copy on the devices given.
+type IncompleteError struct {
+	Bytes int64
+	// Absent describes the members that are not in service, and Ignored the devices
+	// that could not be used.
+	Absent, Ignored []string
+}
+
+func (e *IncompleteError) Error() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%v of the volume has no current copy on these devices\n", units.Size(e.Bytes))
+	for _, line := range append(e.Absent[:len(e.Absent):len(e.Absent)], e.Ignored...) {
+		fmt.Fprintf(&b, "  %s\n", line)
+	}
+	b.WriteString("connect the missing disks, or serve with --partial to get I/O errors there, or with --salvage to use stale copies and lose the writes that they missed")
+	return b.String()
+}

@@ -1,0 +1,83 @@
+package array
+
+import (
+	"fmt"
+	"slices"
+
+	"nearhead/internal/buffer"
+	"nearhead/internal/dispatch"
+	"nearhead/layout"
+)
+
+// fill is the copying of an extent to places that lack it. Rebuild, replace, optimize
+// and reshape are all made of fills, each followed by a change to the table.
+type fill struct {
+	x      *extent
+	places []layout.Place
+	err    error
+}
+
+// intact reports whether the places have taken every write since the fill began.
+func (f *fill) intact() bool {
+	return !slices.ContainsFunc(f.places, func(p layout.Place) bool { return !slices.Contains(f.x.filling, p) })
+}
+
+// fillAll copies extents while clients use them. For each fill that has been copied and
+// flushed, it calls adopt to change the table. The others get an error.
+func (a *Array) fillAll(j *job, fills []*fill, adopt func(*fill)) error {
+	for _, f := range fills {
+		f.x.filling = append(f.x.filling, f.places...)
+	}
+	a.each(len(fills), jobWidth, func(i int) {
+		fills[i].err = a.copyExtent(j, fills[i])
+		j.Done += fills[i].x.sheet.ExtentSize
+	})
+	a.flushAll()
+	for _, f := range fills {
+		if f.err == nil && !f.intact() {
+			f.err = errInterrupted
+		}
+		if f.err == nil {
+			adopt(f)
+		}
+		f.x.filling = slices.DeleteFunc(f.x.filling, func(p layout.Place) bool { return slices.Contains(f.places, p) })
+	}
+	err := a.commit()
+	for _, f := range fills {
+		a.drain(f.x)
+	}
+	return err
+}
+
+func (a *Array) copyExtent(j *job, f *fill) error {
+	if len(f.places) == 0 {
+		return nil
+	}
+	// Writes that began before now do not know of the new places.
+	a.drain(f.x)
+	return a.walk(j, f.x, a.lockToRead, func(l *rangeLock, p piece) error {
+		data := buffer.Get(int(p.n))
+		r := a.newReader(dispatch.Background, l)
+		r.sequential = true
+		if err := r.readPiece(data, p); err != nil {
+			return fmt.Errorf("cannot read near volume offset %d: %w", p.offset(), err)
+		}
+		if !f.intact() {
+			return errInterrupted
+		}
+		b := a.newBatch(dispatch.Background)
+		var attempts []*attempt
+		for _, place := range f.places {
+			attempts = append(attempts, b.put(part{p, data}, place))
+		}
+		b.wait()
+		for _, t := range attempts {
+			if t.err != nil {
+				a.writeFailed(t.m, t.stint, t.err)
+				return fmt.Errorf("cannot write to %s: %w", t.m, t.err)
+			}
+		}
+		buffer.Put(data)
+		return nil
+	})
+}

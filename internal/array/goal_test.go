@@ -1,0 +1,80 @@
+package array
+
+import (
+	"fmt"
+	"reflect"
+	"slices"
+	"testing"
+	"time"
+
+	"nearhead/internal/units"
+	"nearhead/layout"
+)
+
+func TestReshapeUnderWritesAndRestarts(t *testing.T) {
+	for _, c := range []struct {
+		from         Shape
+		disks, added int
+		to           Shape
+	}{
+		{Shape{Kind: layout.Mirror, Copies: 2}, 2, 4, Shape{Kind: layout.SR, Replicas: 2}},
+		{Shape{Kind: layout.Mirror, Copies: 2, Size: testSize - blockSize}, 2, 1, Shape{Kind: layout.Semistructured, Size: 2 * testSize}},
+		{Shape{Kind: layout.Chained, Copies: 2, Size: testSize - blockSize}, 4, 0, Shape{Kind: layout.Random, Copies: 3, Size: 2 * testSize}},
+		{Shape{Kind: layout.SR, Copies: 3, Replicas: 2, Size: testSize}, 5, 0, Shape{Kind: layout.Interleaved, Copies: 2, Replicas: 1}},
+	} {
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			withArray(t, c.disks, c.from, func(r *rig) {
+				for i := range c.added {
+					r.must(r.Add(r.newDisk(fmt.Sprint("new", i), 4096).Open(), AddOptions{}))
+				}
+				r.must(r.Reshape(c.to))
+				for step := 0; len(r.Status().Jobs) > 0; step++ {
+					r.check(r.Status().Redundancy >= 2, "redundancy fell to %d", r.Status().Redundancy)
+					if r.randomRequest(); step%40 == 39 {
+						r.reopen(r.disks...)
+					}
+				}
+				r.must(r.Wait(JobReshape))
+				r.reopen(r.disks...)
+				s := r.Status()
+				r.check(s.Layout == string(c.to.Kind) && s.Size >= c.to.Size && s.Redundancy == s.Copies, "%+v", s)
+				for _, m := range s.Members {
+					r.check(m.UsedBytes > 0, "%s holds nothing", m.Path)
+				}
+				r.finish()
+			})
+		})
+	}
+}
+
+func TestWhatCannotFitIsRefusedBeforeAnythingMoves(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		r.v.Sleep(time.Minute)
+		stillUnwritten := r.unwritten(r.disks[0])
+		for _, shape := range []Shape{{Copies: 3}, {Size: units.GiB}, {Size: testSize / 2}, {Replicas: 4}} {
+			r.refused(r.Reshape(shape), "nothing was moved")
+		}
+		thin := r.Placement().Table
+		thin.Extents[0] = thin.Extents[0][:1]
+		r.refused(r.Rearrange(thin), "fewer than 2 copies")
+		stillUnwritten()
+	})
+}
+
+func TestRearrangePausesWhileDegraded(t *testing.T) {
+	withArray(t, 4, spread, func(r *rig) {
+		goal := r.Placement().Table
+		slices.Reverse(goal.Extents)
+		r.must(r.Rearrange(goal))
+		r.scribble(2)
+		r.must(r.Fail("disk2"))
+		r.v.Sleep(time.Minute)
+		jobs := r.Status().Jobs
+		r.check(len(jobs) == 1 && jobs[0].Paused != "", "jobs %+v", jobs)
+		r.scribble(20)
+		r.must(r.Readd("disk2", false))
+		r.must(r.Wait(JobOptimize))
+		r.check(reflect.DeepEqual(r.Placement().Table, goal), "the table is not the goal")
+		r.finish()
+	})
+}

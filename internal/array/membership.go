@@ -1,0 +1,361 @@
+package array
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"nearhead/device"
+	"nearhead/internal/meta"
+	"nearhead/layout"
+)
+
+// AddOptions say how to add a device.
+type AddOptions struct {
+	// Spare adds a new disk even if it cannot take over from a member that is out.
+	Spare bool
+	// Force overwrites a disk that belongs to another array or holds writes that this one lacks.
+	Force bool
+}
+
+// activate puts a member in service. Its device must be connected and flushed.
+func (a *Array) activate(m *member) {
+	for x := range a.extents() {
+		if c := x.copyOn(m.index); m.untrusted != "" && c != nil && c.State == meta.Current {
+			c.State = meta.Stale
+			a.touchExtent(x)
+		}
+	}
+	m.Role, m.Reason, m.Barred, m.untrusted, m.recentErrors = meta.Active, "", false, "", 0
+	m.stint++
+}
+
+// markAllAbsent applies markAbsent wherever copies in service may be ahead of the others.
+func (a *Array) markAllAbsent() {
+	for x := range a.extents() {
+		if x.touched {
+			a.markAbsent(x)
+		}
+	}
+}
+
+// admit activates a member of a running array.
+func (a *Array) admit(m *member) {
+	a.activate(m)
+	a.markAllAbsent()
+	a.startRun()
+	a.announceInUse()
+	a.retry()
+}
+
+// Fail takes a member out of service until it is added again.
+func (a *Array) Fail(name string) error {
+	return a.command(func() error {
+		m, err := a.findMember(name)
+		switch {
+		case err != nil:
+			return err
+		case m.Role == meta.Spare:
+			return fmt.Errorf("%s is a spare; use `nearhead remove` to take it away", m)
+		case m.active() && a.holdsLast(m):
+			return fmt.Errorf("%s holds the last current copy of some data; use `nearhead replace` to move that first", m)
+		}
+		m.Barred = true
+		if a.touch(); m.active() {
+			a.takeOut(m, "failed by command")
+		}
+		return a.commit()
+	})
+}
+
+// Remove forgets a spare, or a replacement that is not needed.
+func (a *Array) Remove(name string) error {
+	return a.command(func() error {
+		m, err := a.findMember(name)
+		switch {
+		case err != nil:
+			return err
+		case m.Role != meta.Spare && !m.Replacing && a.holdsAny(m):
+			return fmt.Errorf("%s holds copies; use `nearhead replace` to move them to another disk", m)
+		case a.replacement(m) != nil:
+			return fmt.Errorf("%s is being replaced, and leaves when that is done", m)
+		case a.holdsLast(m):
+			return fmt.Errorf("%s holds the last current copy of some data", m)
+		}
+		gone := []*member{m}
+		for _, o := range a.members {
+			if o.Replacing && o.Replaces == m.index {
+				gone = append(gone, o)
+			}
+		}
+		defer a.kick()
+		return a.forget(gone...)
+	})
+}
+
+// holdsAny reports whether the table or the goal has a place on m.
+func (a *Array) holdsAny(m *member) bool { return a.fits(layout.Disk{Drive: -1}, "", m) != nil }
+
+// Release closes the device of a member that is out, so that it can be opened afresh.
+func (a *Array) Release(name string) error {
+	return a.command(func() error {
+		m, err := a.findMember(name)
+		if err != nil {
+			return err
+		}
+		if m.Role != meta.Out {
+			return fmt.Errorf("%s is in use by the array", m)
+		}
+		return a.disconnect(m)
+	})
+}
+
+// Readd brings back a stale or failed member whose device is still held. For one that
+// is in service, it retries what its rebuild could not do.
+func (a *Array) Readd(name string, force bool) error {
+	return a.command(func() error {
+		m, err := a.findMember(name)
+		switch {
+		case err != nil:
+			return err
+		case m.Role == meta.Spare && m.dev != nil:
+			return nil
+		case m.active():
+			m.Held = false
+			a.touch()
+			a.retry()
+			return a.commit()
+		case m.dev == nil:
+			return fmt.Errorf("%s is missing; add it by its present path", m)
+		}
+		if err := a.answering(m); err != nil {
+			return err
+		}
+		f := a.inspect(m.dev)
+		if m.dev == nil {
+			return fmt.Errorf("%s has just been replaced; add it again as a new disk", m)
+		}
+		if a.recognise(f) != m {
+			return fmt.Errorf("%s no longer reads as this member: %w", m, errors.Join(f.err, ErrNoSuperblock))
+		}
+		return a.rejoin(m, f, force)
+	})
+}
+
+// answering makes sure that no write of an earlier stint can still land on a member.
+func (a *Array) answering(m *member) error {
+	if m.disk != nil && m.disk.Busy() {
+		return fmt.Errorf("%s has not yet answered earlier requests; try again when it has", m)
+	}
+	return nil
+}
+
+// Add takes a device into the array, and owns it from then on, even after an error. A
+// returning member catches up. A new disk takes over from a member that is out, or
+// else becomes a spare.
+func (a *Array) Add(dev device.Device, o AddOptions) error {
+	return a.commandWith(dev, func() error {
+		f := a.inspect(dev)
+		if m := a.recognise(f); m != nil && (f.err == nil || !o.Force) {
+			return a.rejoin(m, f, o.Force)
+		}
+		m, err := a.enrol(f, o.Force, func(disk layout.Disk) error {
+			if _, err := a.vacancy(disk, f.path); err != nil && !o.Spare {
+				return err
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		a.log.Info("added a device", "device", m.Path)
+		a.useSpares()
+		return a.commit()
+	})
+}
+
+// Replace copies a member to a new device, and then drops it. It owns the device.
+func (a *Array) Replace(name string, dev device.Device, force bool) error {
+	return a.commandWith(dev, func() error {
+		old, err := a.findMember(name)
+		if err != nil {
+			return err
+		}
+		if old.Replacing && old.Role == meta.Out {
+			old = a.members[old.Replaces]
+		}
+		replaceable := func(disk layout.Disk) error {
+			switch m := a.replacement(old); {
+			case old.Role != meta.Active && old.Role != meta.Out:
+				return fmt.Errorf("%s holds no copies; remove it instead", old)
+			case old.Replacing:
+				return fmt.Errorf("%s is itself taking over from another member; fail it first", old)
+			case m != nil:
+				return fmt.Errorf("%s is already being replaced by %s", old, m)
+			}
+			return a.fits(disk, dev.Info().Path, old)
+		}
+		f := a.inspect(dev)
+		if m := a.recognise(f); m != nil {
+			return fmt.Errorf("%s is member %d of this array; use `nearhead add` to bring it back", f.path, m.index)
+		}
+		m, err := a.enrol(f, force, replaceable)
+		if err != nil {
+			return err
+		}
+		a.beginReplacement(m, old)
+		return a.commit()
+	})
+}
+
+// commandWith runs a command, and closes dev if no member has it in the end.
+func (a *Array) commandWith(dev device.Device, run func() error) error {
+	held := false
+	err := a.command(func() error {
+		err := run()
+		held = err == nil || slices.ContainsFunc(a.members, func(m *member) bool { return m.dev == dev })
+		return err
+	})
+	if !held {
+		_ = dev.Close() // err says more than this could
+	}
+	return err
+}
+
+func (a *Array) inspect(dev device.Device) (f *found) {
+	a.unlocked(func() { f = inspectAll(a.clock, []device.Device{dev}, a.opts.Timeout)[0] })
+	return f
+}
+
+// recognise returns the member that a device claims to be, or nil.
+func (a *Array) recognise(f *found) *member {
+	if f.super == nil || f.super.Array != a.id {
+		return nil
+	}
+	return a.memberByID(f.super.Member)
+}
+
+// rejoin brings a member back on the device that f describes.
+func (a *Array) rejoin(m *member, f *found, force bool) error {
+	if m.dev != nil && m.dev != f.dev && m.Role != meta.Out {
+		return fmt.Errorf("%s is a clone of %s, which is in service; wipe it to use it as a new disk", f.path, m)
+	}
+	if f.err != nil {
+		return fmt.Errorf("%s: %w", f.path, f.advice())
+	}
+	if head := f.log.Head; head != nil && !a.state.Covers(head.Epoch) && !force {
+		return fmt.Errorf("%s holds writes that the running array lacks (%s). To keep them, stop the array and serve it with all its disks; to discard them, use `add --force`",
+			f.path, lastWritten(unixTime(head.LastWrite)))
+	}
+	untrusted := a.distrust(m, f)
+	if untrusted != "" && a.holdsLast(m) && !force {
+		return fmt.Errorf("%s should hold the last copy of some data, but %s; use `add --force` to overwrite it all the same", f.path, untrusted)
+	}
+	if err := a.answering(m); err != nil {
+		return err
+	}
+	if m.dev == f.dev {
+		m.dev = nil
+		m.disk.Abort(errNoCopy)
+		m.disk.Detach()
+	} else if err := a.disconnect(m); err != nil {
+		a.log.Warn("cannot close a device", "device", m.Path, "error", err)
+	}
+	if m.Role == meta.Vacant {
+		return fmt.Errorf("%s has just been replaced; add it again as a new disk", f.path)
+	}
+	a.connect(m, f)
+	if m.Role == meta.Spare {
+		a.kick()
+		return nil
+	}
+	if m.untrusted = untrusted; f.tailLost() {
+		a.distrustTail(m)
+	}
+	m.Held = false
+	a.log.Info("a member is back", "device", m.Path)
+	a.admit(m)
+	if err := a.commit(); err != nil {
+		return err
+	}
+	if m.active() {
+		a.restoreSuperblocks(m, f.bad)
+	}
+	if !m.active() && m.Role != meta.Vacant {
+		return fmt.Errorf("%s failed again: %s", m, m.Reason)
+	}
+	return nil
+}
+
+// enrol formats a new disk and makes it a spare, if suits allows its room.
+func (a *Array) enrol(f *found, force bool, suits func(layout.Disk) error) (*member, error) {
+	switch {
+	case f.super != nil && f.super.Array == a.id && f.log != nil && (f.log.Head == nil || a.state.Covers(f.log.Head.Epoch)):
+		// A former member with nothing that the array lacks.
+	case f.super != nil && !force:
+		return nil, fmt.Errorf("%s holds nearhead array %q (%s); use --force to overwrite it", f.path, f.super.Name, f.super.Array)
+	case f.super == nil && !errors.Is(f.err, ErrNoSuperblock) && !force:
+		return nil, fmt.Errorf("%s: %w; use --force to overwrite it", f.path, f.err)
+	}
+	info := f.dev.Info()
+	super := newSuperblock(info, a.bankSize(), a.sheets[0].ExtentSize)
+	super.Array, super.Member, super.Name, super.Created = a.id, a.opts.newUUID(), a.name, a.created
+	if super.Slots() == 0 {
+		return nil, fmt.Errorf("%s is too small to hold any data", f.path)
+	}
+	disk := diskOf(super, info, a.driveOf(info))
+	check := func() error {
+		if len(a.members) == layout.MaxDisks && a.vacantMember() == nil {
+			return fmt.Errorf("an array has at most %d members", layout.MaxDisks)
+		}
+		return suits(disk)
+	}
+	err := check()
+	if err == nil {
+		a.unlocked(func() { err = within(a.clock, a.opts.Timeout, func() error { return format(f.dev, super, nil) }) })
+	}
+	if err == nil {
+		err = check() // again, as the members may have changed meanwhile
+	}
+	if err != nil {
+		return nil, err
+	}
+	m := a.vacantMember()
+	if m == nil {
+		a.state.Members = append(a.state.Members, meta.Member{})
+		m = &member{Member: &a.state.Members[len(a.members)], index: layout.DiskID(len(a.members))}
+		a.members = append(a.members, m)
+	}
+	*m.Member = meta.Member{ID: super.Member, Role: meta.Spare, Disk: disk}
+	a.connect(m, &found{dev: f.dev, path: f.path, super: super, log: &meta.Log{}})
+	a.touch()
+	return m, nil
+}
+
+func (a *Array) vacantMember() *member {
+	if i := slices.IndexFunc(a.members, func(m *member) bool { return m.Role == meta.Vacant }); i >= 0 {
+		return a.members[i]
+	}
+	return nil
+}
+
+// driveOf is the failure domain of a device: that of a member on the same drive, or a new one.
+func (a *Array) driveOf(info device.Info) (drive int) {
+	for _, m := range a.members {
+		if m.dev != nil && info.Drive != "" && m.dev.Info().Drive == info.Drive {
+			return m.Drive
+		}
+		drive = max(drive, m.Drive+1)
+	}
+	return drive
+}
+
+// bankSize is the smallest journal bank among the members, which bounds the state.
+func (a *Array) bankSize() (size int64) {
+	for _, m := range a.members {
+		if m.super != nil && (size == 0 || m.super.BankSize < size) {
+			size = m.super.BankSize
+		}
+	}
+	return size
+}

@@ -1,0 +1,275 @@
+package array
+
+import (
+	"bytes"
+	"slices"
+
+	"nearhead/internal/buffer"
+	"nearhead/internal/dispatch"
+	"nearhead/internal/meta"
+)
+
+// survey is what every replica in service holds for a piece, block by block.
+type survey struct {
+	piece
+	replicas []replica
+	stints   []uint64
+	content  [][]byte
+	unread   [][]error // for each replica, nil or an entry for each block
+}
+
+// verdict is the outcome of the vote on one block.
+type verdict struct {
+	winner     int // a replica with the value to keep, or -1 if none could be read
+	unreadable bool
+	differing  bool
+	guessed    bool // the value is the first copy's, for want of a majority
+}
+
+func (v verdict) sound() bool { return !v.unreadable && !v.differing }
+
+// surveyPiece reads every replica in service. The piece's range must be locked.
+func (a *Array) surveyPiece(p piece, class dispatch.Class) *survey {
+	s := &survey{piece: p, replicas: a.replicas(p.x, a.inService)}
+	s.unread = make([][]error, len(s.replicas))
+	b := a.newBatch(class)
+	for i, r := range s.replicas {
+		s.stints = append(s.stints, r.m.stint)
+		s.content = append(s.content, buffer.Get(int(p.n)))
+		for done := int64(0); done < p.n; {
+			_, n := r.address(p.part(done, p.n-done))
+			s.read(b, i, done, n)
+			done += n
+		}
+	}
+	b.wait()
+	// A member that has left meanwhile may have lost what it showed.
+	for i := len(s.replicas) - 1; i >= 0; i-- {
+		if !s.serving(i) {
+			s.replicas, s.stints = slices.Delete(s.replicas, i, i+1), slices.Delete(s.stints, i, i+1)
+			s.content, s.unread = slices.Delete(s.content, i, i+1), slices.Delete(s.unread, i, i+1)
+		}
+	}
+	return s
+}
+
+func (s *survey) serving(i int) bool {
+	r := s.replicas[i]
+	c := s.x.copyOn(r.place.Disk)
+	return r.m.active() && r.m.stint == s.stints[i] && c != nil && *c == meta.Copy{Place: r.place}
+}
+
+// read reads part of a replica, and narrows an error down to its blocks.
+func (s *survey) read(b *batch, i int, from, n int64) {
+	r := s.replicas[i]
+	off, _ := r.address(s.part(from, n))
+	b.begin()
+	b.a.pool.Read(&dispatch.Read{
+		Sources: []dispatch.Source{{Disk: r.m.disk, Off: off}}, Len: int(n), Class: b.class, Sequential: true,
+		Done: func(_ int, data []byte, err error) {
+			if err == nil {
+				copy(s.content[i][from:from+n], data)
+				buffer.Put(data)
+				b.end()
+				return
+			}
+			b.a.spawn(func() {
+				defer b.end()
+				if vanished(err) {
+					b.a.readFailed(r.m, err)
+				}
+				if half := roundDown(n/2, blockSize); half > 0 && s.serving(i) {
+					s.read(b, i, from, half)
+					s.read(b, i, from+half, n-half)
+					return
+				}
+				if s.unread[i] == nil {
+					s.unread[i] = make([]error, s.n/blockSize)
+				}
+				s.unread[i][from/blockSize] = err
+				r.m.readErrors++
+			})
+		},
+	})
+}
+
+func (s *survey) release() {
+	for _, data := range s.content {
+		buffer.Put(data)
+	}
+}
+
+func (s *survey) blocks() int { return int(s.n / blockSize) }
+
+// block is a replica's value of a block, or nil if it could not be read.
+func (s *survey) block(replica, block int) []byte {
+	if s.unread[replica] != nil && s.unread[replica][block] != nil {
+		return nil
+	}
+	return s.content[replica][block*blockSize:][:blockSize]
+}
+
+// agrees is the quick test that all is well.
+func (s *survey) agrees() bool {
+	for i := range s.replicas {
+		if s.unread[i] != nil || !bytes.Equal(s.content[i], s.content[0]) {
+			return false
+		}
+	}
+	return len(s.replicas) > 0
+}
+
+func (s *survey) vote(block int) verdict {
+	v, most := verdict{winner: -1, unreadable: len(s.replicas) == 0}, 0
+	for i := range s.replicas {
+		value := s.block(i, block)
+		if value == nil {
+			v.unreadable = true
+			continue
+		}
+		votes := 0
+		for j := range s.replicas {
+			if bytes.Equal(value, s.block(j, block)) {
+				votes++
+			}
+		}
+		other := v.winner >= 0 && !bytes.Equal(value, s.block(v.winner, block))
+		v.differing = v.differing || other
+		if votes > most {
+			v.winner, most, v.guessed = i, votes, false
+		} else if votes == most && other {
+			v.guessed = true
+		}
+	}
+	return v
+}
+
+// mend writes each block's winner over the replicas that lack it, and flushes them. It
+// needs an exclusive lock. It returns the winners, with gaps where there are none,
+// and an error if a replica that differs stays in service.
+func (a *Array) mend(s *survey, class dispatch.Class) ([]byte, error) {
+	good := buffer.Get(int(s.n))
+	winners := make([]int, s.blocks())
+	for block := range winners {
+		if winners[block] = s.vote(block).winner; winners[block] >= 0 {
+			copy(good[block*blockSize:], s.block(winners[block], block))
+		}
+	}
+	b := a.newBatch(class)
+	errs := make([]error, len(s.replicas))
+	var members []*member
+	for i, r := range s.replicas {
+		wrong := func(block int) bool {
+			return block < len(winners) && winners[block] >= 0 && !bytes.Equal(s.block(i, block), s.block(winners[block], block))
+		}
+		for block := 0; block < len(winners) && s.serving(i); block++ {
+			first := block
+			for wrong(block) {
+				block++
+			}
+			if from, n := int64(first)*blockSize, int64(block-first)*blockSize; n > 0 {
+				b.putReplica(partOf(s.part(from, n), good, from), r, &errs[i])
+				members = append(members, r.m)
+			}
+		}
+	}
+	b.wait()
+	a.flushMembers(members)
+	if slices.ContainsFunc(errs, func(err error) bool { return err != nil }) {
+		good = append(buffer.Get(len(good))[:0], good...) // a device may still hold the original
+	}
+	return good, a.concludeMend(s, members, errs)
+}
+
+// concludeMend takes out of service the replicas that could not be rewritten.
+func (a *Array) concludeMend(s *survey, written []*member, errs []error) error {
+	for i, r := range s.replicas {
+		if errs[i] != nil {
+			a.writeFailed(r.m, s.stints[i], errs[i])
+		}
+	}
+	// right reports whether all the replicas of a copy in service now hold the winners.
+	right := func(c meta.Copy) bool {
+		found := false
+		for i, r := range s.replicas {
+			if r.place == c.Place {
+				if found = true; errs[i] != nil || !s.serving(i) {
+					return false
+				}
+			}
+		}
+		return found
+	}
+	if !slices.ContainsFunc(s.x.Copies, right) {
+		if len(written) > 0 && s.x.doubts == 0 {
+			a.doubt(s.x)
+		}
+		return errDisagree
+	}
+	for i := range s.x.Copies {
+		c := s.x.Copies[i]
+		if m := a.members[c.Disk]; c.State == meta.Current && !right(c) && (m.active() || slices.Contains(written, m)) {
+			a.missed(s.x, m, c.Place, true)
+		}
+	}
+	return a.awaitChange(max(s.x.gate, a.commits.gate))
+}
+
+// settlePiece reads a piece whose copies may differ. It returns only a value that
+// every copy will give from then on.
+func (a *Array) settlePiece(p piece, class dispatch.Class) ([]byte, error) {
+	s := a.surveyPiece(p, class)
+	defer s.release()
+	if len(s.replicas) == 0 {
+		return nil, errNoCopy
+	}
+	good, err := a.mend(s, class)
+	for block := 0; block < s.blocks() && err == nil; block++ {
+		if s.vote(block).winner < 0 {
+			err = s.unread[0][block]
+		}
+	}
+	return good, err
+}
+
+// maxRepairs bounds the rewrites that reads may leave behind them.
+const maxRepairs = 64
+
+// repairLater rewrites a replica that could not be read, which makes a drive remap the
+// sector. The read that found it does not wait.
+func (a *Array) repairLater(p piece, bad replica) {
+	if a.repairs == maxRepairs || !bad.m.active() {
+		return
+	}
+	a.repairs++
+	a.spawn(func() {
+		defer func() { a.repairs-- }()
+		lo, hi := p.span()
+		l := a.lock(lo, hi, exclusive)
+		defer a.unlock(l)
+		for _, live := range a.live(p) {
+			a.repair(l, live, bad)
+		}
+	})
+}
+
+func (a *Array) repair(l *rangeLock, p piece, bad replica) {
+	data := buffer.Get(int(p.n))
+	r := a.newReader(dispatch.Background, l)
+	r.avoid = &bad
+	if r.readPiece(data, p) != nil || !slices.Contains(a.replicas(p.x, a.inService), bad) {
+		return
+	}
+	var err error
+	b, stint := a.newBatch(dispatch.Background), bad.m.stint
+	b.putReplica(part{p, data}, bad, &err)
+	if b.wait(); err != nil {
+		// The data is the same as before, so the copy is no worse for this.
+		a.writeFailed(bad.m, stint, err)
+		return
+	}
+	buffer.Put(data)
+	a.flushMembers([]*member{bad.m})
+	a.stats.RepairedReads++
+	a.log.Info("rewrote an unreadable copy", "device", bad.m.Path, "volume_offset", p.offset(), "bytes", p.n)
+}

@@ -1,0 +1,230 @@
+package array
+
+import (
+	"slices"
+
+	"nearhead/internal/buffer"
+	"nearhead/internal/dispatch"
+	"nearhead/internal/meta"
+	"nearhead/internal/units"
+	"nearhead/layout"
+)
+
+// ReadAt reads from the volume at any alignment.
+func (a *Array) ReadAt(p []byte, off int64) (int, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	sequential := a.streams.continues(off, int64(len(p)))
+	err := a.request(off, int64(len(p)), &a.stats.ReadTime, func(lo, hi int64) error {
+		dst := p[lo-off : hi-off]
+		if !a.anyRegion(lo, hi, true) {
+			clear(dst)
+			return nil
+		}
+		l := a.lockToRead(roundDown(lo, blockSize), roundUp(hi, blockSize))
+		defer a.unlock(l)
+		r := a.newReader(dispatch.User, l)
+		r.sequential = sequential
+		a.warm(lo, hi, layout.Heat{Reads: 1})
+		return r.readVolume(dst, lo)
+	})
+	if err != nil {
+		return 0, err
+	}
+	a.stats.Reads++
+	a.stats.BytesRead += uint64(len(p))
+	return len(p), nil
+}
+
+// streams remembers where recent reads ended.
+type streams struct {
+	ends [16]int64
+	next int
+}
+
+// continues reports whether a read is large, or starts where an earlier one ended.
+func (s *streams) continues(off, n int64) bool {
+	if i := slices.Index(s.ends[:], off); i >= 0 && off > 0 {
+		s.ends[i] = off + n
+		return true
+	}
+	s.ends[s.next], s.next = off+n, (s.next+1)%len(s.ends)
+	return n >= 256*units.KiB
+}
+
+// replica is one stored instance of an extent.
+type replica struct {
+	m      *member
+	place  layout.Place
+	number int
+}
+
+// address is where a piece starts on the replica's device, and how much of the
+// piece is contiguous from there.
+func (r replica) address(p piece) (off, n int64) {
+	off, n = p.x.sheet.Address(r.place, r.number, p.within)
+	return r.m.super.DataOffset() + off, min(n, p.n)
+}
+
+// replicas lists the replicas of an extent's copies that pass a test, primary first.
+func (a *Array) replicas(x *extent, test func(meta.Copy) bool) []replica {
+	list := make([]replica, 0, len(x.Copies)*a.state.Replicas)
+	for _, c := range x.Copies {
+		if test(c) {
+			for i := range int(c.Replicas) {
+				list = append(list, replica{a.members[c.Disk], c.Place, i})
+			}
+		}
+	}
+	return list
+}
+
+// lastResort reports whether a copy is on a member that is out, and yet is known to
+// be right and might answer.
+func (a *Array) lastResort(x *extent, c meta.Copy) bool {
+	m := a.members[c.Disk]
+	return c.State == meta.Current && !x.touched && m.Role == meta.Out &&
+		m.dev != nil && m.untrusted == "" && m.disk.Stalled() < a.opts.Timeout
+}
+
+// reader reads pieces under a range lock, trying one copy after another.
+type reader struct {
+	*batch
+	lock       *rangeLock
+	sequential bool
+	// avoid is a replica that is known to be bad. Reads that have one repair nothing.
+	avoid *replica
+	err   error
+}
+
+func (a *Array) newReader(class dispatch.Class, l *rangeLock) *reader {
+	return &reader{batch: a.newBatch(class), lock: l}
+}
+
+// readVolume fills dst from any offset within the lock.
+func (r *reader) readVolume(dst []byte, off int64) error {
+	a, end := r.a, off+int64(len(dst))
+	for lo, hi := range a.runs(off, end, false) {
+		clear(dst[lo-off : hi-off])
+	}
+	for lo, hi := range a.runs(off, end, true) {
+		for at, p := range a.pieces(roundDown(lo, blockSize), roundUp(hi, blockSize)) {
+			r.start(p, window{dst, at - off})
+		}
+	}
+	return r.finish()
+}
+
+// readPiece fills dst with a piece.
+func (r *reader) readPiece(dst []byte, p piece) error {
+	r.start(p, window{dst: dst})
+	return r.finish()
+}
+
+func (r *reader) finish() error {
+	r.wait()
+	return r.err
+}
+
+// window is where a piece goes. Devices read whole blocks, and into buffers of their
+// own, as a disk that hangs may write to its buffer at any later time.
+type window struct {
+	dst []byte
+	at  int64 // of the piece's first byte in dst; negative if it is not wanted
+}
+
+func (w window) from(n int64) window { return window{w.dst, w.at + n} }
+
+func (w window) put(data []byte) { copy(w.dst[max(w.at, 0):], data[max(-w.at, 0):]) }
+
+func (r *reader) start(p piece, w window) {
+	a := r.a
+	if p.x.doubts > 0 && r.lock.mode == exclusive {
+		r.begin()
+		a.spawn(func() {
+			defer r.end()
+			data, err := a.settlePiece(p, r.class)
+			if err != nil {
+				r.err = err
+				return
+			}
+			w.put(data)
+			buffer.Put(data)
+		})
+		return
+	}
+	r.try(p, w, nil)
+}
+
+// try reads p from a replica that is not among those that have failed it.
+func (r *reader) try(p piece, w window, failed []failure) {
+	a := r.a
+	tried := func(c replica) bool {
+		return r.avoid != nil && c == *r.avoid || slices.ContainsFunc(failed, func(f failure) bool { return f.replica == c })
+	}
+	choices := slices.DeleteFunc(a.replicas(p.x, a.inService), tried)
+	if len(choices) == 0 {
+		choices = slices.DeleteFunc(a.replicas(p.x, func(c meta.Copy) bool { return a.lastResort(p.x, c) }), tried)
+	}
+	if len(choices) == 0 {
+		r.exhausted(p, w, failed)
+		return
+	}
+	for p.n > 0 {
+		head := p
+		sources := make([]dispatch.Source, len(choices))
+		for i, c := range choices {
+			sources[i].Disk = c.m.disk
+			sources[i].Off, head.n = c.address(head)
+		}
+		r.issue(head, w, choices, sources, failed)
+		p, w = p.part(head.n, p.n-head.n), w.from(head.n)
+	}
+}
+
+// failure is a replica that could not be read.
+type failure struct {
+	replica
+	err error
+}
+
+func (r *reader) issue(p piece, w window, choices []replica, sources []dispatch.Source, failed []failure) {
+	r.begin()
+	r.a.pool.Read(&dispatch.Read{
+		Sources: sources, Len: int(p.n), Class: r.class, Sequential: r.sequential,
+		Done: func(source int, data []byte, err error) {
+			if err != nil {
+				// The dispatcher may be in the midst of an Abort, so go on from a task.
+				r.a.spawn(func() {
+					defer r.end()
+					r.a.readFailed(choices[source].m, err)
+					r.try(p, w, append(slices.Clip(failed), failure{choices[source], err}))
+				})
+				return
+			}
+			w.put(data[:p.n])
+			buffer.Put(data)
+			for _, f := range failed {
+				if r.avoid == nil {
+					r.a.repairLater(p, f.replica)
+				}
+			}
+			r.end()
+		},
+	})
+}
+
+// exhausted deals with a piece that no replica gave whole. Their bad blocks may
+// lie apart, so it tries each half.
+func (r *reader) exhausted(p piece, w window, failed []failure) {
+	switch {
+	case len(failed) == 0:
+		r.err = errNoCopy
+	case p.n == blockSize || len(failed) == 1 || r.err != nil:
+		r.err = failed[0].err
+	default:
+		half := roundDown(p.n/2, blockSize)
+		r.try(p.part(0, half), w, nil)
+		r.try(p.part(half, p.n-half), w.from(half), nil)
+	}
+}
