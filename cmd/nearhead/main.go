@@ -44,7 +44,7 @@ on copies, tracks where every head is, and reads the copy that will arrive first
 
 		// bench
 
-		// sim
+		newSimCommand(),
 	})
 	root.AddCommand(newVersionCommand(), newManCommand())
 	return root

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"strconv"
 	"strings"
 	"time"
@@ -42,7 +43,7 @@ const reconnectWindow = 10 * time.Minute
 // while something has it open.
 var errDisconnected = errors.New("the NBD device has been disconnected")
 
-// callNBD sends one command to the driver. Looking the driver up also loads it.
+// callNBD sends one command to the driver.
 func callNBD(command uint8, fill func(*netlink.AttributeEncoder)) ([]genetlink.Message, error) {
 	conn, err := genetlink.Dial(nil)
 	if err != nil {
@@ -50,6 +51,10 @@ func callNBD(command uint8, fill func(*netlink.AttributeEncoder)) ([]genetlink.M
 	}
 	defer conn.Close()
 	family, err := conn.GetFamily("nbd")
+	// The kernel does not load this driver on demand.
+	if errors.Is(err, os.ErrNotExist) && exec.Command("modprobe", "-q", "nbd").Run() == nil {
+		family, err = conn.GetFamily("nbd")
+	}
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, errors.New("the kernel has no nbd driver: try modprobe nbd, or use --attach=loop")
 	}
