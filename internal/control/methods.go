@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"nearhead/internal/array"
+	"nearhead/internal/placement"
 )
 
 // The methods of a daemon. Those that start a job return at once; Wait gives its result.
@@ -18,6 +19,7 @@ const (
 	Scrub     Method[ScrubArgs, None]             = "scrub"
 	LastScrub Method[None, array.ScrubReport]     = "last-scrub"
 	Reshape   Method[ReshapeArgs, None]           = "reshape"
+	Optimize  Method[OptimizeArgs, Optimized]     = "optimize"
 	Calibrate Method[None, None]                  = "calibrate"
 	Wait      Method[array.JobKind, None]         = "wait"
 	Cancel    Method[array.JobKind, None]         = "cancel"
@@ -101,4 +103,19 @@ type ReshapeArgs struct {
 	Copies   int    `json:"copies,omitempty"`
 	Replicas int    `json:"replicas,omitempty"`
 	Size     int64  `json:"size,omitempty"`
+}
+
+// OptimizeArgs ask for a better placement.
+type OptimizeArgs struct {
+	Pace
+	Arrangement string `json:"arrangement,omitempty"`
+	Technique   string `json:"technique,omitempty"`
+	Budget      int64  `json:"budget,omitempty"`
+	DryRun      bool   `json:"dry_run,omitempty"`
+}
+
+// Optimized is the placement that was proposed, and whether a job now carries it out.
+type Optimized struct {
+	placement.Proposal
+	Started bool `json:"started"`
 }

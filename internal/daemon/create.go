@@ -1,0 +1,110 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/clock"
+	"nearhead/internal/config"
+	"nearhead/internal/control"
+	"nearhead/layout"
+)
+
+// CreateOptions describe a new array as a user does.
+type CreateOptions struct {
+	Name   string
+	Paths  []string
+	Layout string // a layout.Kind or AutoLayout
+	Copies int
+	// Replicas is zero for the default.
+	Replicas int
+	Size     int64 // as in array.Shape
+	// Force destroys whatever the devices hold.
+	Force  bool
+	Drives []config.Drive
+}
+
+// Created is a new array.
+type Created struct {
+	array.Examination
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Create makes an array. It writes to no device until all have passed every check.
+func Create(o CreateOptions) (Created, error) {
+	if err := array.ValidateName(o.Name); err != nil {
+		return Created{}, err
+	}
+	opened, err := device.OpenAll(o.Paths, device.ReadWrite)
+	if err != nil {
+		return Created{}, err
+	}
+	defer func() {
+		for _, dev := range opened {
+			dev.Close()
+		}
+	}()
+	if _, err := control.FindNBD(o.Name); err == nil {
+		return Created{}, fmt.Errorf("an array named %s is running: choose another name", o.Name)
+	}
+
+	var created Created
+	devs, errs := make([]device.Device, len(opened)), make([]error, len(opened))
+	clock.Parallel(clock.Real, len(opened), func(i int) {
+		var k *disk
+		if k, errs[i] = newDisk(opened[i], o.Drives); errs[i] != nil {
+			return
+		}
+		if o.Force {
+			devs[i] = erasingFirst(k.Device)
+		} else {
+			devs[i], errs[i] = k.Device, checkBlank(k)
+		}
+	})
+	if err := errors.Join(errs...); err != nil {
+		return Created{}, err
+	}
+	plan, err := planCreate(devs, o)
+	if err != nil {
+		return Created{}, err
+	}
+	for _, dev := range devs {
+		created.Warnings = append(created.Warnings, dev.Info().Warnings...)
+	}
+	if err := array.Create(devs, plan); err != nil {
+		return Created{}, err
+	}
+	if o.Copies == 1 {
+		created.Warnings = append(created.Warnings, NoRedundancy)
+	}
+	created.Examination, err = array.Examine(devs[0])
+	return created, err
+}
+
+// NoRedundancy is what a user must hear of an array with one copy.
+const NoRedundancy = "with one copy this array survives no disk failure: losing any disk loses the volume"
+
+// planCreate settles the layout.
+func planCreate(devs []device.Device, o CreateOptions) (array.CreateOptions, error) {
+	plan := array.CreateOptions{
+		Name: o.Name, Shape: array.Shape{Copies: o.Copies, Replicas: o.Replicas, Size: o.Size},
+		TurnBytes: make([][]int64, len(devs)),
+	}
+	infos := make([]device.Info, len(devs))
+	// Even a layout without replicas may gain them later, and then the disks are busy.
+	clock.Parallel(clock.Real, len(devs), func(i int) {
+		infos[i], plan.TurnBytes[i] = devs[i].Info(), device.TurnBytes(clock.Real, devs[i])
+	})
+	disks, extentSize, err := array.Disks(infos, plan)
+	if err != nil {
+		return plan, err
+	}
+	spec, err := chooseLayout(o.Layout, layout.Spec{Copies: o.Copies, Replicas: o.Replicas, Size: o.Size, ExtentSize: extentSize, Disks: disks})
+	if err != nil {
+		return plan, err
+	}
+	plan.Kind, plan.Replicas = spec.Kind, max(spec.Replicas, 1)
+	return plan, nil
+}

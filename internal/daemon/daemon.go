@@ -1,0 +1,212 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"nearhead/internal/array"
+	"nearhead/internal/attach"
+	"nearhead/internal/config"
+	"nearhead/internal/control"
+	"nearhead/internal/dispatch"
+)
+
+// Options say which array to run, and how.
+type Options struct {
+	Name string
+	config.Config
+	// Keep, Partial and Salvage are those of array.Options. Each can lose data, so
+	// they hold for one start and have no key in the configuration.
+	Keep             string
+	Partial, Salvage bool
+	// Maintenance opens the array for its jobs alone. It offers no volume, and
+	// requires every member that was in service.
+	Maintenance bool
+	Version     string
+	Log         hclog.Logger
+}
+
+// Daemon is a running array.
+type Daemon struct {
+	Options
+	started  time.Time
+	lock     *control.Lock
+	listener net.Listener
+	server   control.Server
+	events   *eventRunner
+
+	// The fields from array to frontends are set before ready, and stay as they are.
+	array *array.Array
+	frontends
+	ready atomic.Bool
+	phase atomic.Value // a string: what the daemon does until it is ready
+
+	stop     context.CancelFunc // asks for a shutdown
+	stopping <-chan struct{}
+	released chan struct{} // closed once the disks and the name are free
+	closeErr error         // set before released
+
+	// membership serialises the commands that open or close members, and guards held.
+	membership sync.Mutex
+	held       map[string]*disk // by member UUID
+	pace       pace
+}
+
+// Start opens the array and offers it. The daemon runs until ctx ends or a stop command
+// comes; the caller must then let it finish in Wait.
+func Start(ctx context.Context, o Options) (*Daemon, error) {
+	if err := array.ValidateName(o.Name); err != nil {
+		return nil, err
+	}
+	lock, err := control.Claim(o.Name)
+	if err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	d := &Daemon{
+		Options: o, started: time.Now(), lock: lock, events: newEventRunner(o),
+		stop: stop, stopping: ctx.Done(), released: make(chan struct{}), held: map[string]*disk{},
+	}
+	if err := d.start(ctx); err != nil {
+		return nil, errors.Join(err, d.shutDown())
+	}
+	return d, nil
+}
+
+func (d *Daemon) start(ctx context.Context) (err error) {
+	d.announce("looking for members")
+	d.handle()
+	if d.listener, err = control.Unix(control.SocketPath(d.Name)).Listen(); err != nil {
+		return err
+	}
+	go d.server.Serve(d.listener)
+	// Opening an array may change it, so mistakes that can be found first are.
+	if err := d.planFrontends(); err != nil {
+		return err
+	}
+	d.events.check()
+	limitMemory()
+	if err := d.open(ctx); err != nil {
+		return err
+	}
+	if !d.Maintenance {
+		if err := d.openFrontends(); err != nil {
+			return err
+		}
+	}
+	d.ready.Store(true)
+	s := d.status()
+	d.Log.Info("serving", "state", s.Health, "size_bytes", s.Size, "nbd", s.NBD, "device", s.Device)
+	d.events.start(d.array.Status)
+	go d.supervise(ctx)
+	if d.Rejoin && !d.Maintenance {
+		go d.watchForReturns(ctx)
+	}
+	return nil
+}
+
+func (d *Daemon) open(ctx context.Context) error {
+	disks, err := d.gather(ctx)
+	if err != nil {
+		return err
+	}
+	o := array.Options{
+		Env: array.Env{Log: d.Log}, Name: d.Name,
+		Dispatch: dispatch.Options{Policy: d.Policy, AHM: d.AHM},
+		Rejoin:   d.Rejoin, Partial: d.Partial, Salvage: d.Salvage,
+		Timeout: d.DiskTimeout.Duration, JobRate: int64(d.JobRate.Size), OnEvent: d.onEvent,
+	}
+	if d.Keep != "" {
+		kept := findDisk(disks, d.Keep)
+		if kept == nil {
+			closeDisks(disks)
+			return fmt.Errorf("--keep %s is not among the devices of array %s: name a member of the side to keep", d.Keep, d.Name)
+		}
+		o.Keep = kept.Info().Path
+	}
+	d.announce("opening the members")
+	if d.array, err = array.Open(devicesOf(disks), o); err != nil {
+		return err
+	}
+	for _, m := range d.array.Status().Members {
+		if held := findDisk(disks, m.Path); held != nil && m.State != array.MemberMissing {
+			d.held[m.UUID] = held
+		}
+	}
+	return nil
+}
+
+func (d *Daemon) onEvent(e array.Event) {
+	// A device that is attached later reads the size for itself.
+	if device := d.device.Load(); device != nil && e.Kind == array.EventResized {
+		if err := device.Resize(); err != nil {
+			d.Log.Warn("the block device keeps its old size until the next start", "error", err)
+		}
+	}
+	d.events.post(e)
+}
+
+func (d *Daemon) status() control.Status {
+	s := control.Status{
+		Status: d.array.Status(), PID: os.Getpid(), Version: d.Version, Started: d.started,
+		Policy: d.Policy, AHM: d.AHM, NBD: []string{},
+	}
+	for _, a := range d.addresses {
+		s.NBD = append(s.NBD, a.String())
+	}
+	if device := d.device.Load(); device != nil {
+		s.Device = device.Path()
+	}
+	return s
+}
+
+// Wait blocks until the daemon is asked to stop, and then shuts it down.
+func (d *Daemon) Wait() error {
+	<-d.stopping
+	err := d.shutDown()
+	if err == nil {
+		d.Log.Info("stopped cleanly")
+	}
+	return err
+}
+
+// Stop asks for a shutdown, as a signal does.
+func (d *Daemon) Stop() { d.stop() }
+
+// requestStop is the stop command. Unlike a signal, it can refuse.
+func (d *Daemon) requestStop() error {
+	if err := d.detach(); errors.Is(err, attach.ErrInUse) {
+		return err
+	} else if err != nil {
+		d.Log.Warn("cannot remove the block device", "error", err)
+	}
+	d.stop()
+	<-d.released
+	return d.closeErr
+}
+
+// shutDown undoes as much of start as was done.
+func (d *Daemon) shutDown() error {
+	d.stop()
+	notify("STOPPING=1")
+	d.closeErr = d.closeFrontends()
+	if d.array != nil {
+		d.closeErr = errors.Join(d.closeErr, d.array.Close())
+	}
+	if d.listener != nil {
+		d.listener.Close()
+	}
+	d.lock.Release()
+	close(d.released)
+	d.server.Drain()
+	d.events.finish()
+	return d.closeErr
+}

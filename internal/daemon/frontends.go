@@ -1,0 +1,182 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nearhead/internal/array"
+	"nearhead/internal/attach"
+	"nearhead/internal/config"
+	"nearhead/internal/control"
+	"nearhead/internal/metrics"
+	"nearhead/internal/nbd"
+)
+
+// scrapeTimeout keeps an idle or slow scraper from holding its connection for ever.
+const scrapeTimeout = 30 * time.Second
+
+// frontends are the ways in which the volume and its metrics are offered.
+type frontends struct {
+	addresses      []control.Address // of the NBD server
+	metricsAddress control.Address
+	listeners      []net.Listener
+	nbd            *nbd.Server
+	// detaching keeps a stop command and a signal from both taking the device down.
+	detaching sync.Mutex
+	device    atomic.Pointer[attach.Device]
+}
+
+// planFrontends checks the addresses without opening them.
+func (d *Daemon) planFrontends() (err error) {
+	if d.Maintenance {
+		return nil
+	}
+	d.addresses = []control.Address{control.Unix(control.NBDPath(d.Name))}
+	if d.NBD != "" {
+		a, err := control.ParseAddress(d.NBD)
+		if err != nil {
+			return err
+		}
+		d.addresses = slices.Compact(append(d.addresses, a))
+	}
+	if d.Metrics != "" {
+		if d.metricsAddress, err = control.ParseAddress(d.Metrics); err != nil {
+			return err
+		}
+	}
+	for _, a := range d.addresses {
+		if err := a.Check(); err != nil {
+			return err
+		}
+	}
+	return d.metricsAddress.Check()
+}
+
+// openFrontends leaves NBD for last: a client may take its socket to mean that all is ready.
+func (d *Daemon) openFrontends() error {
+	if d.Metrics != "" {
+		l, err := d.listen(d.metricsAddress)
+		if err != nil {
+			return err
+		}
+		server := http.Server{Handler: metrics.Handler(d.array), ReadTimeout: scrapeTimeout, WriteTimeout: scrapeTimeout}
+		go server.Serve(l) //nolint:errcheck // it ends when the listener closes
+	}
+	if d.Attach != config.AttachOff {
+		if err := d.attach(); err != nil {
+			return err
+		}
+	}
+	d.nbd = nbd.NewServer(d.array, nbd.Options{Name: d.Name, Log: d.Log})
+	for i, a := range d.addresses {
+		l, err := d.listen(a)
+		if err != nil {
+			return err
+		}
+		if tcp, ok := l.Addr().(*net.TCPAddr); ok {
+			d.addresses[i].Where = tcp.String() // port 0 has become a real one
+			d.Log.Warn("NBD has no authentication: whoever can reach this port can read and write the volume", "address", tcp)
+		}
+		go func() {
+			if err := d.nbd.Serve(l); err != nil {
+				d.Log.Error("the NBD socket takes no more clients", "error", err)
+			}
+		}()
+	}
+	return nil
+}
+
+func (d *Daemon) listen(a control.Address) (net.Listener, error) {
+	l, err := a.Listen()
+	if err != nil {
+		return nil, fmt.Errorf("cannot listen on %v: %w", a, err)
+	}
+	d.listeners = append(d.listeners, l)
+	return l, nil
+}
+
+func (d *Daemon) attach() error {
+	mode, err := attach.ParseMode(string(d.Attach))
+	if err != nil {
+		return err
+	}
+	if err := attach.ProtectProcess(); err != nil {
+		d.Log.Warn("the daemon may stall when memory runs short", "error", err)
+	}
+	device, err := attach.Attach(d.array, attach.Options{
+		Name: d.Name, UUID: d.array.Status().UUID, Mode: mode, RunDir: control.RunDir(), Log: d.Log,
+	})
+	if err == nil {
+		d.device.Store(device)
+	}
+	return err
+}
+
+// detach removes the block device, unless it is in use.
+func (f *frontends) detach() error {
+	f.detaching.Lock()
+	defer f.detaching.Unlock()
+	device := f.device.Load()
+	if device == nil {
+		return nil
+	}
+	err := device.Detach()
+	if !errors.Is(err, attach.ErrInUse) {
+		f.device.Store(nil)
+	}
+	return err
+}
+
+// closeFrontends returns when no client can reach the array any more.
+func (f *frontends) closeFrontends() (err error) {
+	f.detaching.Lock()
+	defer f.detaching.Unlock()
+	if device := f.device.Swap(nil); device != nil {
+		err = device.Close()
+	}
+	if f.nbd != nil {
+		f.nbd.Shutdown()
+	}
+	for _, l := range f.listeners {
+		l.Close()
+	}
+	return err
+}
+
+// Stop ends the daemon of an array, and returns when it has let go of the disks. After
+// a crash it clears away what the daemon left behind.
+func Stop(ctx context.Context, name string) error {
+	if err := array.ValidateName(name); err != nil {
+		return err
+	}
+	_, notRunning := control.Stop.Call(ctx, name, control.None{})
+	if !errors.Is(notRunning, control.ErrNotRunning) {
+		return notRunning
+	}
+	lock, err := control.Claim(name)
+	if err != nil {
+		return notRunning
+	}
+	defer lock.Release()
+	found, err := attach.Release(name, control.RunDir())
+	if err != nil {
+		return err
+	}
+	for _, path := range []string{control.SocketPath(name), control.NBDPath(name)} {
+		if control.Unix(path).Check() == nil && os.Remove(path) == nil {
+			found = true
+		}
+	}
+	if !found {
+		return fmt.Errorf("array %s is %w, so there is nothing to stop", name, control.ErrNotRunning)
+	}
+	return nil
+}

@@ -1,0 +1,175 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/config"
+	"nearhead/internal/meta"
+)
+
+const (
+	rescanInterval = 250 * time.Millisecond
+	// stragglerGrace is how long a slow device is awaited once all members are found.
+	stragglerGrace = 2 * time.Second
+)
+
+// ErrInterrupted means that the daemon was told to stop before it had started.
+var ErrInterrupted = errors.New("stopped while looking for members")
+
+// gather opens the devices to start the array from.
+func (d *Daemon) gather(ctx context.Context) ([]*disk, error) {
+	paths := d.Devices
+	if len(paths) == 0 || d.Config.Wait.Duration > 0 || d.UUID != "" || d.Maintenance {
+		seen, err := d.search(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if paths, err = d.choose(seen); err != nil {
+			return nil, err
+		}
+	}
+	var disks []*disk
+	var failures []error
+	for _, path := range paths {
+		if twin := findDisk(disks, path); twin != nil {
+			closeDisks(disks)
+			return nil, fmt.Errorf("one device is given twice, as %s and as %s: name it once", twin.Info().Path, path)
+		}
+		opened, err := d.openMember(path)
+		switch {
+		case errors.Is(err, device.ErrInUse), err != nil && d.Maintenance:
+			closeDisks(disks)
+			return nil, err
+		case err != nil:
+			failures = append(failures, err)
+		default:
+			disks = append(disks, opened)
+		}
+	}
+	if len(disks) == 0 {
+		return nil, fmt.Errorf("no device of array %s can be opened:\n%w", d.Name, errors.Join(failures...))
+	}
+	for _, err := range failures {
+		d.Log.Warn("going on without a device", "error", err)
+	}
+	return disks, nil
+}
+
+func (d *Daemon) openMember(path string) (*disk, error) {
+	opened, err := d.openDisk(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkNotReformatted(opened); err != nil {
+		opened.Close()
+		return nil, err
+	}
+	return opened, nil
+}
+
+// search examines the candidates until it has seen every member, or the wait is over.
+func (d *Daemon) search(ctx context.Context) ([]sighting, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	began, scan, told := time.Now(), newScanner(), ""
+	var seen []sighting
+	for {
+		scan.look(ctx, candidates(d.Config))
+		seen = append(seen, scan.collect(ctx, rescanInterval)...)
+		seen = slices.DeleteFunc(seen, func(s sighting) bool { return !scan.known[s.id] })
+		awaited := d.awaited(seen)
+		waited := time.Since(began)
+		if awaited == "" {
+			return append(seen, scan.collect(ctx, stragglerGrace)...), nil
+		}
+		if waited >= d.Config.Wait.Duration && (scan.pending == 0 || waited >= d.DiskTimeout.Duration) {
+			return seen, nil
+		}
+		if awaited != told && scan.pending == 0 {
+			told = awaited
+			d.Log.Info("waiting for late disks", "for", awaited, "at_most", d.Config.Wait.Duration)
+			d.announce("waiting for " + awaited)
+		}
+		notify(fmt.Sprint("EXTEND_TIMEOUT_USEC=", d.DiskTimeout.Microseconds()))
+		select {
+		case <-ctx.Done():
+			return nil, ErrInterrupted
+		case <-time.After(rescanInterval):
+		}
+	}
+}
+
+func (d *Daemon) isMember(s sighting) bool {
+	return s.err == nil && s.Name == d.Name && (d.UUID == "" || strings.EqualFold(s.UUID, d.UUID))
+}
+
+// awaited names the members that have not been seen, and that the newest metadata has
+// in service. One that was already out is not worth a wait at every start.
+func (d *Daemon) awaited(seen []sighting) string {
+	members := slices.DeleteFunc(slices.Clone(seen), func(s sighting) bool { return !d.isMember(s) })
+	if len(members) == 0 {
+		return "any member"
+	}
+	newest := slices.MaxFunc(members, func(a, b sighting) int { return cmp.Compare(a.Generation, b.Generation) })
+	var absent []string
+	for _, m := range newest.Members {
+		present := slices.ContainsFunc(members, func(s sighting) bool { return s.MemberUUID == m.UUID })
+		if !present && (m.State == array.MemberActive || m.State == array.MemberRebuilding) {
+			absent = append(absent, fmt.Sprintf("member %d (last at %s)", m.Index, m.Path))
+		}
+	}
+	return strings.Join(absent, ", ")
+}
+
+// choose picks the paths to open. Listed devices go to the engine whatever they hold,
+// since it explains best what is wrong with them.
+func (d *Daemon) choose(seen []sighting) ([]string, error) {
+	slices.SortFunc(seen, func(a, b sighting) int { return cmp.Compare(a.path, b.path) })
+	var found, namesakes, notes []string
+	arrays := map[string]bool{}
+	paths := slices.Clone(d.Devices)
+	for _, s := range seen {
+		switch {
+		case d.isMember(s):
+			found = append(found, s.path)
+			if !arrays[s.UUID] {
+				arrays[s.UUID] = true
+				namesakes = append(namesakes, fmt.Sprintf("%s on %s", s.UUID, s.path))
+			}
+		case s.err == nil:
+			notes = append(notes, fmt.Sprintf("%s belongs to array %s (%s)", s.path, s.Name, s.UUID))
+			if d.UUID != "" && slices.Contains(paths, s.path) {
+				d.Log.Warn("going on without a device", "error", notes[len(notes)-1])
+				paths = slices.DeleteFunc(paths, func(p string) bool { return p == s.path })
+			}
+		case errors.Is(s.err, meta.ErrTooNew) && len(d.Devices) == 0 && d.awaited(seen) != "":
+			// It may be the absent member, and hold newer data than the rest.
+			return nil, fmt.Errorf("%w; if it is no member of %s, list the members by path", s.err, d.Name)
+		case s.damaged():
+			notes = append(notes, s.err.Error())
+		}
+	}
+	if len(d.Devices) == 0 {
+		if len(namesakes) > 1 {
+			return nil, fmt.Errorf("more than one array is named %s (%s): list the devices of the one you mean, or give its --uuid",
+				d.Name, strings.Join(namesakes, "; "))
+		}
+		paths = found
+	}
+	if len(paths) == 0 {
+		return nil, fmt.Errorf("found no member of array %s: list its devices, or set devices or scan in %s%s",
+			d.Name, config.Path(d.Name), strings.Join(append([]string{""}, notes...), "\n  "))
+	}
+	if awaited := d.awaited(seen); awaited != "" && len(found) > 0 && d.Maintenance {
+		return nil, fmt.Errorf("array %s lacks %s: list every member, or serve it degraded and repeat this command", d.Name, awaited)
+	}
+	return paths, nil
+}

@@ -1,0 +1,205 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/control"
+	"nearhead/internal/meta"
+)
+
+// returnInterval is how often a degraded array looks for disks that have appeared.
+const returnInterval = 2 * time.Second
+
+func inService(m array.MemberStatus) bool {
+	return m.State == array.MemberActive || m.State == array.MemberRebuilding || m.State == array.MemberSpare
+}
+
+// member finds the one that an index, a UUID or any path to its device names. Paths
+// get reused, so what a path leads to now counts before what it once led to.
+func (d *Daemon) member(name string) (array.MemberStatus, error) {
+	members := d.array.Status().Members
+	for _, matches := range []func(array.MemberStatus) bool{
+		func(m array.MemberStatus) bool {
+			return strconv.Itoa(m.Index) == name || strings.EqualFold(m.UUID, name)
+		},
+		func(m array.MemberStatus) bool { return inService(m) && d.holds(m, name) },
+		func(m array.MemberStatus) bool { return d.holds(m, name) },
+		func(m array.MemberStatus) bool { return m.Path == name },
+	} {
+		found := slices.DeleteFunc(slices.Clone(members), func(m array.MemberStatus) bool { return !matches(m) })
+		if len(found) == 1 {
+			return found[0], nil
+		}
+		if len(found) > 1 {
+			return found[0], fmt.Errorf("members %d and %d have both been at %s: name one by its number", found[0].Index, found[1].Index, name)
+		}
+	}
+	return array.MemberStatus{}, fmt.Errorf("%s is not a member of array %s: `nearhead status %[2]s` lists them", name, d.Name)
+}
+
+// holds reports whether path leads to the device that is open as the member.
+func (d *Daemon) holds(m array.MemberStatus, path string) bool {
+	held := d.held[m.UUID]
+	return held != nil && leadsTo(path, held.id)
+}
+
+// withMember runs a command on the member that name stands for.
+func (d *Daemon) withMember(name string, command func(uuid string) error) error {
+	d.membership.Lock()
+	defer d.membership.Unlock()
+	m, err := d.member(name)
+	if err != nil {
+		return err
+	}
+	return command(m.UUID)
+}
+
+func (d *Daemon) replace(a control.ReplaceArgs) error {
+	return d.withMember(a.Member, func(uuid string) error {
+		return d.admit(a.Path, a.Force, func(dev device.Device) error { return d.array.Replace(uuid, dev, a.Force) })
+	})
+}
+
+// add returns the member that the device has become.
+func (d *Daemon) add(a control.AddArgs) (array.MemberStatus, error) {
+	d.membership.Lock()
+	defer d.membership.Unlock()
+	var err error
+	if m, known := d.memberOn(a.Path); known && d.usable(m, a.Path) && checkNotReformatted(d.held[m.UUID]) == nil {
+		err = d.array.Readd(m.UUID, a.Force)
+	} else {
+		err = d.admit(a.Path, a.Force, func(dev device.Device) error {
+			return d.array.Add(dev, array.AddOptions{Spare: a.Spare, Force: a.Force})
+		})
+	}
+	if err != nil {
+		return array.MemberStatus{}, err
+	}
+	return d.member(a.Path)
+}
+
+// memberOn finds the member whose superblock the device at path carries.
+func (d *Daemon) memberOn(path string) (array.MemberStatus, bool) {
+	dev, err := device.Open(path, device.ReadOnly)
+	if err != nil {
+		return array.MemberStatus{}, false // opening it for the array will say why
+	}
+	defer dev.Close()
+	super, _, err := meta.ReadSuperblock(dev)
+	if err != nil {
+		return array.MemberStatus{}, false
+	}
+	m, err := d.member(super.Member.String())
+	return m, err == nil
+}
+
+func (d *Daemon) usable(m array.MemberStatus, path string) bool {
+	return d.holds(m, path) && d.held[m.UUID].answers(d.DiskTimeout.Duration)
+}
+
+// admit opens a device afresh and hands it to the engine through join.
+func (d *Daemon) admit(path string, force bool, join func(device.Device) error) error {
+	returning, known := d.memberOn(path)
+	for _, m := range d.array.Status().Members {
+		if d.holds(m, path) || known && m.UUID == returning.UUID {
+			if err := d.letGo(m, path); err != nil {
+				return err
+			}
+		}
+	}
+	opened, err := d.openDisk(path)
+	if err != nil {
+		return err
+	}
+	if err := opened.prepare(known, force); err != nil {
+		opened.Close()
+		return err
+	}
+	if err := join(opened.Device); err != nil {
+		return err
+	}
+	if m, ok := d.memberOn(path); ok {
+		d.held[m.UUID] = opened
+	}
+	return nil
+}
+
+// letGo closes a member's device, so that the one at path can be opened in its place.
+func (d *Daemon) letGo(m array.MemberStatus, path string) error {
+	held := d.held[m.UUID]
+	if held == nil {
+		return nil
+	}
+	if inService(m) {
+		// An idle array has not noticed that a disk was unplugged.
+		switch alive := held.answers(d.DiskTimeout.Duration); {
+		case alive && d.holds(m, path):
+			return fmt.Errorf("%s is already member %d of array %s, and is %s", path, m.Index, d.Name, m.State)
+		case alive:
+			return fmt.Errorf("%s is a clone of %s, which is in service as member %d: to use it as a new disk, make sure that it is not a second path to the original, and zero its first and last MiB",
+				path, m.Path, m.Index)
+		}
+		if err := d.array.Fail(m.UUID); err != nil {
+			return fmt.Errorf("member %d no longer answers at %s, and cannot be reopened while the array runs: restart the array (%w)", m.Index, m.Path, err)
+		}
+	}
+	if err := d.array.Release(m.UUID); err != nil {
+		return err
+	}
+	delete(d.held, m.UUID)
+	return nil
+}
+
+// watchForReturns adds a member that appears while the array runs without it. It reads
+// only devices that are new, so disks that have spun down stay so. A member that was
+// failed, and never went away, is left for the administrator to judge.
+func (d *Daemon) watchForReturns(ctx context.Context) {
+	scan := newScanner()
+	d.membership.Lock()
+	for _, held := range d.held {
+		scan.known[held.id] = true
+	}
+	d.membership.Unlock()
+	for ticks := time.Tick(returnInterval); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		s := d.array.Status()
+		if !slices.ContainsFunc(s.Members, func(m array.MemberStatus) bool { return !inService(m) }) {
+			continue
+		}
+		scan.look(ctx, candidates(d.Config))
+		for _, seen := range scan.collect(ctx, returnInterval) {
+			if seen.err == nil && seen.UUID == s.UUID && d.isReturning(seen) {
+				d.Log.Info("a member has returned", "path", seen.path)
+				if _, err := d.add(control.AddArgs{Path: seen.path}); err != nil {
+					d.Log.Warn("the member stays out", "path", seen.path, "error", err)
+				}
+			}
+		}
+	}
+}
+
+func (d *Daemon) isReturning(seen sighting) bool {
+	d.membership.Lock()
+	defer d.membership.Unlock()
+	m, err := d.member(seen.MemberUUID)
+	return err == nil && !inService(m) && !d.usable(m, seen.path)
+}
+
+func (d *Daemon) remove(uuid string) error {
+	err := d.array.Remove(uuid)
+	if err == nil {
+		delete(d.held, uuid)
+	}
+	return err
+}

@@ -1,0 +1,126 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/config"
+)
+
+// candidates lists the paths at which members may be.
+func candidates(c config.Config) []string {
+	if len(c.Devices) > 0 {
+		return c.Devices
+	}
+	if len(c.Scan) == 0 {
+		return blockDevices("/sys")
+	}
+	var paths []string
+	for _, pattern := range c.Scan {
+		matches, _ := filepath.Glob(pattern) // the pattern has been validated
+		paths = append(paths, matches...)
+	}
+	return paths
+}
+
+// blockDevices lists the machine's disks and partitions that could be members.
+func blockDevices(sysfs string) []string {
+	paths, _ := device.List(sysfs) // without sysfs there is nothing to find
+	return slices.DeleteFunc(paths, func(path string) bool {
+		name := strings.ReplaceAll(strings.TrimPrefix(path, "/dev/"), "/", "!")
+		return mayBlock(filepath.Join(sysfs, "class/block", name))
+	})
+}
+
+// mayBlock is true of whatever may rest on a nearhead volume. After a crash, a read of
+// that would wait for the very daemon that is starting.
+func mayBlock(dir string) bool {
+	dir, err := filepath.EvalSymlinks(dir)
+	if err != nil {
+		return true
+	}
+	if attribute(dir, "partition") != "" {
+		dir = filepath.Dir(dir)
+	}
+	if strings.HasPrefix(filepath.Base(dir), "nbd") || strings.HasPrefix(attribute(dir, "loop/backing_file"), "/nearhead ") {
+		return true
+	}
+	below, _ := os.ReadDir(filepath.Join(dir, "slaves"))
+	return slices.ContainsFunc(below, func(e os.DirEntry) bool { return mayBlock(filepath.Join(dir, "slaves", e.Name())) })
+}
+
+func attribute(dir, name string) string {
+	text, _ := os.ReadFile(filepath.Join(dir, name)) // most devices lack most attributes
+	return strings.TrimSpace(string(text))
+}
+
+// sighting is what a look at one device showed.
+type sighting struct {
+	array.Examination
+	path string
+	id   identity
+	err  error
+}
+
+// scanner looks at each device once, all of them at the same time, so that neither a
+// hung disk nor a sleeping one is troubled twice.
+type scanner struct {
+	known   map[identity]bool
+	results chan sighting
+	pending int
+}
+
+func newScanner() *scanner {
+	return &scanner{known: map[identity]bool{}, results: make(chan sighting)}
+}
+
+// look starts on those of the paths that are new or have changed.
+func (s *scanner) look(ctx context.Context, paths []string) {
+	present := map[identity]bool{}
+	for _, path := range paths {
+		id, err := identify(path)
+		if err != nil || present[id] {
+			continue
+		}
+		present[id] = true
+		if s.known[id] {
+			continue
+		}
+		s.pending++
+		go func() {
+			seen := sighting{path: path, id: id}
+			seen.Examination, seen.err = Examine(path)
+			select {
+			case s.results <- seen:
+			case <-ctx.Done():
+			}
+		}()
+	}
+	s.known = present
+}
+
+// collect returns the sightings that come within patience, or sooner if that is all of them.
+func (s *scanner) collect(ctx context.Context, patience time.Duration) []sighting {
+	var all []sighting
+	for timeout := time.After(patience); s.pending > 0; s.pending-- {
+		select {
+		case seen := <-s.results:
+			all = append(all, seen)
+		case <-timeout:
+			return all
+		case <-ctx.Done():
+			return all
+		}
+	}
+	return all
+}
+
+// damaged is true of a device that could not be told to be a member or none.
+func (s sighting) damaged() bool { return s.err != nil && !errors.Is(s.err, array.ErrNoSuperblock) }

@@ -1,0 +1,132 @@
+// Package metrics offers an array's status to Prometheus.
+package metrics
+
+import (
+	"maps"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"nearhead/internal/array"
+)
+
+// maxScrapes bounds the memory that scrapers can tie up.
+const maxScrapes = 4
+
+// Source is the array that is measured.
+type Source interface {
+	Status() array.Status
+	LastScrub() array.ScrubReport
+}
+
+// Handler serves /metrics. A scrape reads counters and causes no disk I/O.
+func Handler(source Source) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{source}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	return mux
+}
+
+type collector struct{ source Source }
+
+// Describe sends nothing, since members and jobs come and go.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s := c.source.Status()
+	a := series{out: out}.with("array", s.Name)
+
+	a.gauge("healthy", "1 if the array is healthy.", oneIf(s.Health == array.Healthy))
+	for _, h := range []array.Health{array.Healthy, array.Recovering, array.Degraded, array.Failed} {
+		a.with("state", string(h)).gauge("state", "1 for the state that the array is in.", oneIf(s.Health == h))
+	}
+	a.gauge("size_bytes", "Size of the volume.", float64(s.Size))
+	a.gauge("copies", "Copies that the layout asks for.", float64(s.Copies))
+	a.gauge("redundancy", "Least number of drives with a current copy of any data.", float64(s.Redundancy))
+	a.gauge("unavailable_bytes", "Data with no current copy in service.", float64(s.UnavailableBytes))
+	a.gauge("scrub_bad_blocks", "Blocks that the last scrub left bad.", float64(c.source.LastScrub().Remaining))
+	collectIO(a, s.IO)
+	for _, j := range s.Jobs {
+		job := a.with("kind", string(j.Kind))
+		job.gauge("job_done_bytes", "Progress of a running job.", float64(j.Done))
+		job.gauge("job_size_bytes", "All the work of a running job.", float64(j.Total))
+	}
+	for _, m := range s.Members {
+		collectMember(a.with("member", strconv.Itoa(m.Index)).with("path", m.Path), m)
+	}
+}
+
+func collectIO(a series, io array.IOStats) {
+	reads, writes := a.with("op", "read"), a.with("op", "write")
+	const requests, bytes, seconds = "Client requests.", "Bytes that clients moved.", "Time that client requests took."
+	reads.counter("requests_total", requests, float64(io.Reads))
+	writes.counter("requests_total", requests, float64(io.Writes))
+	a.with("op", "flush").counter("requests_total", requests, float64(io.Flushes))
+	reads.counter("request_bytes_total", bytes, float64(io.BytesRead))
+	writes.counter("request_bytes_total", bytes, float64(io.BytesWritten))
+	reads.counter("request_seconds_total", seconds, io.ReadTime.Seconds())
+	writes.counter("request_seconds_total", seconds, io.WriteTime.Seconds())
+	a.counter("request_errors_total", "Client requests that failed.", float64(io.Errors))
+	a.gauge("requests_in_flight", "Client requests under way.", float64(io.InFlight))
+	a.counter("metadata_commits_total", "Updates of the metadata.", float64(io.Commits))
+	a.counter("repaired_reads_total", "Bad copies that reads rewrote.", float64(io.RepairedReads))
+}
+
+func collectMember(member series, m array.MemberStatus) {
+	for _, state := range []array.MemberState{
+		array.MemberActive, array.MemberRebuilding, array.MemberSpare,
+		array.MemberMissing, array.MemberStale, array.MemberFailed,
+	} {
+		member.with("state", string(state)).gauge("member_state", "1 for the state that the member is in.", oneIf(m.State == state))
+	}
+	member.gauge("member_behind_bytes", "Data still to rebuild on the member.", float64(m.BehindBytes))
+	member.gauge("member_tracking_rotation", "1 if the member's rotation is predicted.", oneIf(m.Timing == "rotation"))
+	reads, writes := member.with("op", "read"), member.with("op", "write")
+	const requests, failures = "Requests sent to the member.", "Requests that the member failed."
+	reads.counter("member_requests_total", requests, float64(m.Reads))
+	writes.counter("member_requests_total", requests, float64(m.Writes))
+	reads.counter("member_errors_total", failures, float64(m.ReadErrors))
+	writes.counter("member_errors_total", failures, float64(m.WriteErrors))
+	for i, h := range m.Heads {
+		head := member.with("head", strconv.Itoa(i))
+		head.gauge("head_position_ratio", "Position of the head, from 0 (outermost) to 1.", h.Position)
+		head.gauge("head_prediction_error_turns", "Recent mean error of predicted angles.", h.PredictionError)
+		head.counter("head_predictions_total", "Reads whose finish was predicted.", float64(h.Predictions))
+		head.counter("head_prediction_hits_total", "Predictions that came true.", float64(h.Hits))
+		head.counter("head_ahm_reads_total", "Reads made to move an idle head.", float64(h.AHMReads))
+		head.counter("head_ahm_skipped_total", "Head moves that were not worth their cost.", float64(h.AHMSkipped))
+	}
+}
+
+// series emits samples that share labels.
+type series struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (s series) with(name, value string) series {
+	// A path may hold any bytes, and a label only UTF-8.
+	labels := prometheus.Labels{name: strings.ToValidUTF8(value, "\uFFFD")}
+	maps.Copy(labels, s.labels)
+	return series{s.out, labels}
+}
+
+func (s series) gauge(name, help string, v float64) { s.emit(prometheus.GaugeValue, name, help, v) }
+
+func (s series) counter(name, help string, v float64) { s.emit(prometheus.CounterValue, name, help, v) }
+
+func (s series) emit(kind prometheus.ValueType, name, help string, v float64) {
+	s.out <- prometheus.MustNewConstMetric(prometheus.NewDesc("nearhead_"+name, help, nil, s.labels), kind, v)
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
