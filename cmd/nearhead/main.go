@@ -12,8 +12,10 @@ import (
 
 // Exit codes. Scripts depend on them.
 const (
-	exitFailure = 1
-	exitUsage   = 2
+	exitFailure     = 1
+	exitUsage       = 2
+	exitDegraded    = 3 // also: recovering, bad blocks, damaged metadata
+	exitUnavailable = 4
 )
 
 func main() { os.Exit(run(os.Args[1:])) }
@@ -29,13 +31,24 @@ on copies, tracks where every head is, and reads the copy that will arrive first
 		SilenceUsage:  true,
 	}
 	addGroup(root, "Set up and run:", []*cobra.Command{
-		// create, calibrate, serve, stop
+		newCreateCommand(),
+		newCalibrateCommand(),
+		newServeCommand(),
+		newStopCommand(),
 	})
 	addGroup(root, "Watch:", []*cobra.Command{
-		// status, top, examine
+		newStatusCommand(),
+		newTopCommand(),
+		newExamineCommand(),
 	})
 	addGroup(root, "Repair and change:", []*cobra.Command{
-		// scrub, fail, add, replace, remove, optimize, reshape
+		newScrubCommand(),
+		newFailCommand(),
+		newAddCommand(),
+		newReplaceCommand(),
+		newRemoveCommand(),
+		newOptimizeCommand(),
+		newReshapeCommand(),
 	})
 	addGroup(root, "Try, plan and measure:", []*cobra.Command{
 		// demo

@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"strings"
 	"text/tabwriter"
@@ -47,4 +48,16 @@ func printable(text string) string {
 		}
 		return r
 	}, text)
+}
+
+func printWarning(cmd *cobra.Command, text string) {
+	fmt.Fprintln(cmd.ErrOrStderr(), "nearhead: warning:", printable(text))
+}
+
+// counted puts a number before the right form of its noun.
+func counted[N int | int64](n N, one, many string) string {
+	if n == 1 {
+		return "1 " + one
+	}
+	return fmt.Sprintf("%d %s", n, many)
 }

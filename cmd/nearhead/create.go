@@ -1,0 +1,79 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nearhead/internal/config"
+	"nearhead/internal/daemon"
+	"nearhead/internal/units"
+)
+
+func newCreateCommand() *cobra.Command {
+	shape := shapeFlags{layout: daemon.AutoLayout, copies: 2}
+	var force bool
+	var configPath string
+	cmd := &cobra.Command{
+		Use:   "create NAME DEVICE...",
+		Short: "Make an array from disks or image files",
+		Long: `Create writes the metadata of a new array, whose volume reads as zeros. The size
+defaults to one disk's capacity: the less of each disk is used, the shorter the seeks.
+
+It refuses a device that holds a filesystem, a partition table or another array,
+unless --force is given. It always refuses one that is in use or given twice.`,
+		Example: "  nearhead create tank /dev/sd[b-g] --copies 2 --size 4T",
+		Args:    cobra.MinimumNArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			c := config.Default(false)
+			if err := c.Load(args[0], configPath); err != nil {
+				return err
+			}
+			paths, err := absolutePaths(args[1:]...)
+			if err != nil {
+				return err
+			}
+			created, err := daemon.Create(daemon.CreateOptions{
+				Name: args[0], Paths: paths, Force: force, Drives: c.Drives,
+				Layout: shape.layout, Copies: int(shape.copies), Replicas: int(shape.replicas), Size: int64(shape.size),
+			})
+			if err != nil {
+				return err
+			}
+			for _, warning := range created.Warnings {
+				printWarning(cmd, warning)
+			}
+			return printResult(cmd, created, func(w io.Writer) {
+				fmt.Fprintf(w, "Created array %s on %s: %v, %s.\n", created.Name, counted(len(paths), "device", "devices"),
+					units.Size(created.Size), shapeText(created.Layout, created.Copies, created.Replicas))
+				fmt.Fprintf(w, "Start it with: nearhead serve %s%s --attach\n", created.Name, filesAmong(paths))
+			})
+		},
+	}
+	shape.register(cmd)
+	cmd.Flags().BoolVar(&force, "force", false, "destroy whatever the devices hold")
+	addConfigFlag(cmd, &configPath)
+	addJSONFlag(cmd)
+	return cmd
+}
+
+// filesAmong spells out the members for serve, which by itself finds only block devices.
+func filesAmong(paths []string) string {
+	if !slices.ContainsFunc(paths, func(p string) bool { return !strings.HasPrefix(p, "/dev/") }) {
+		return ""
+	}
+	var b strings.Builder
+	for _, path := range paths {
+		if !plainWord.MatchString(path) {
+			path = "'" + strings.ReplaceAll(path, "'", `'\''`) + "'"
+		}
+		b.WriteString(" " + path)
+	}
+	return b.String()
+}
+
+var plainWord = regexp.MustCompile(`^[\w./:+-]+$`)

@@ -1,0 +1,88 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"nearhead/internal/array"
+	"nearhead/internal/control"
+	"nearhead/internal/units"
+)
+
+func newScrubCommand() *cobra.Command {
+	var repair, last bool
+	job := jobFlags{kind: array.JobScrub}
+	cmd := &cobra.Command{
+		Use:   "scrub NAME",
+		Short: "Read and compare every copy",
+		Long: `Scrub finds copies that cannot be read and copies that differ, and exits with 3 if any
+remain. With --repair it rewrites them from the majority. Where two copies differ and
+there is no third, it has to choose, and says where it did.`,
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: completeArray,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			name := args[0]
+			if job.cancel {
+				return job.abort(cmd, name)
+			}
+			if last {
+				return reportScrub(cmd, name, false)
+			}
+			if _, err := control.Scrub.Call(cmd.Context(), name, control.ScrubArgs{Pace: job.pace(cmd), Repair: repair}); err != nil {
+				return err
+			}
+			if job.background {
+				return job.conclude(cmd, name, nil)
+			}
+			if err := job.follow(cmd.Context(), name); err != nil {
+				return err
+			}
+			return reportScrub(cmd, name, repair)
+		},
+	}
+	cmd.Flags().BoolVar(&repair, "repair", false, "rewrite the bad copies")
+	cmd.Flags().BoolVar(&last, "last", false, "start no scrub: print what the latest one has found since the array started")
+	job.register(cmd)
+	job.registerCancel(cmd)
+	cmd.MarkFlagsMutuallyExclusive("repair", "last", "cancel")
+	return cmd
+}
+
+func reportScrub(cmd *cobra.Command, name string, repaired bool) error {
+	r, err := control.LastScrub.Call(cmd.Context(), name, control.None{})
+	if err != nil {
+		return err
+	}
+	if err := printResult(cmd, r, func(w io.Writer) { writeScrub(w, r) }); err != nil {
+		return err
+	}
+	if r.Guessed > 0 {
+		printWarning(cmd, fmt.Sprintf("for %s the copies had no majority, so repair had to choose between them and kept the first. "+
+			"That may be the wrong data: run fsck, and compare the files there with a backup", counted(r.Guessed, "block", "blocks")))
+	}
+	if r.Remaining == 0 {
+		return nil
+	}
+	cure := fmt.Sprintf("run `nearhead scrub %s --repair`", name)
+	if repaired {
+		cure = "repair could not mend them; restore the files there from a backup, and replace a disk that has errors"
+	}
+	return &exitError{exitDegraded, fmt.Errorf("%s: %s", counted(r.Remaining, "bad block remains", "bad blocks remain"), cure)}
+}
+
+func writeScrub(w io.Writer, r array.ScrubReport) {
+	if r.Unreadable == 0 && r.Differing == 0 {
+		fmt.Fprintf(w, "Checked %v: no bad blocks.\n", units.Size(r.CheckedBytes))
+		return
+	}
+	fmt.Fprintf(w, "Checked %v. Blocks of 4 KiB: %d unreadable, %d differing, %d repaired, %d still bad.\n",
+		units.Size(r.CheckedBytes), r.Unreadable, r.Differing, r.Repaired, r.Remaining)
+	t := newTable(w)
+	defer t.Flush()
+	fmt.Fprintln(t, "OFFSET\tLENGTH\tFINDING")
+	for _, f := range r.Findings {
+		fmt.Fprintf(t, "%d\t%d\t%s\n", f.Offset, f.Length, f.Detail)
+	}
+}

@@ -1,0 +1,203 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nearhead/internal/array"
+	"nearhead/internal/control"
+	"nearhead/internal/top"
+	"nearhead/internal/units"
+)
+
+func newStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status [NAME]",
+		Short: "Show an array's health, members, heads and jobs",
+		Long: `Status shows one array, or all that are running. It exits with 0 only when they are
+healthy: with 3 when one is degraded or recovering, 4 when some data is unavailable,
+and 1 when there is no daemon to ask.`,
+		Args:              cobra.MaximumNArgs(1),
+		ValidArgsFunction: completeArray,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return showAllArrays(cmd)
+			}
+			s, err := control.StatusOf(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return cmp.Or(printResult(cmd, s, func(w io.Writer) { writeStatus(w, s) }), verdict([]control.Status{s}, nil))
+		},
+	}
+	addJSONFlag(cmd)
+	return cmd
+}
+
+func showAllArrays(cmd *cobra.Command) error {
+	names, err := control.Names()
+	if err != nil {
+		return err
+	}
+	all, failures := []control.Status{}, []error{}
+	if len(names) == 0 {
+		failures = append(failures, fmt.Errorf("no array is running (no daemon in %s): start one with `nearhead serve NAME`", control.RunDir()))
+	}
+	for _, name := range names {
+		if s, err := control.StatusOf(cmd.Context(), name); err != nil {
+			failures = append(failures, err)
+		} else {
+			all = append(all, s)
+		}
+	}
+	return cmp.Or(printResult(cmd, all, func(w io.Writer) {
+		for i, s := range all {
+			if i > 0 {
+				fmt.Fprintln(w)
+			}
+			writeStatus(w, s)
+		}
+	}), verdict(all, failures))
+}
+
+// verdict is nil when all is well. Otherwise it has the highest exit code that applies.
+func verdict(all []control.Status, failures []error) error {
+	code := exitFailure
+	for _, s := range all {
+		if s.Health != array.Healthy {
+			code = max(code, exitCodeOf(s.Health))
+			failures = append(failures, fmt.Errorf("array %s is %s: %s", s.Name, s.Health, cureFor(s)))
+		}
+	}
+	if len(failures) == 0 {
+		return nil
+	}
+	return &exitError{code, errors.Join(failures...)}
+}
+
+func exitCodeOf(h array.Health) int {
+	if h == array.Failed {
+		return exitUnavailable
+	}
+	return exitDegraded
+}
+
+func cureFor(s control.Status) string {
+	if s.Health == array.Recovering {
+		return "it is comparing the copies that were being written at a crash, and needs no help"
+	}
+	for _, m := range s.Members {
+		if m.State == array.MemberMissing || m.State == array.MemberFailed || m.State == array.MemberStale {
+			if _, rebuilding := s.Job(array.JobRebuild); !rebuilding {
+				return fmt.Sprintf("member %d is %s; bring it back with `nearhead add %s %s`, or add a new disk", m.Index, m.State, s.Name, m.Path)
+			}
+		}
+	}
+	if len(s.Jobs) > 0 {
+		return "wait for its jobs to end, and look again"
+	}
+	return "see the daemon's log, and add a disk"
+}
+
+func shapeText(layout string, copies, replicas int) string {
+	text := fmt.Sprintf("layout %s, %s", layout, counted(copies, "copy", "copies"))
+	if replicas > 1 {
+		text += fmt.Sprintf(" of %d replicas", replicas)
+	}
+	return text
+}
+
+func survival(s array.Status) string {
+	switch {
+	case s.UnavailableBytes > 0:
+		return fmt.Sprintf("%v has no current copy in service", units.Size(s.UnavailableBytes))
+	case s.Redundancy <= 1:
+		return "survives no disk failure"
+	}
+	return "survives the loss of " + counted(s.Redundancy-1, "disk", "disks")
+}
+
+func writeStatus(w io.Writer, s control.Status) {
+	fmt.Fprintf(w, "%s: %s, %s\n", s.Name, s.Health, survival(s.Status))
+	field := func(name, format string, args ...any) {
+		fmt.Fprintf(w, "  %-10s%s\n", name, fmt.Sprintf(format, args...))
+	}
+	field("volume", "%v, %s, %d-byte sectors", units.Size(s.Size), shapeText(s.Layout, s.Copies, s.Replicas), s.SectorSize)
+	field("uuid", "%s", s.UUID)
+	if s.Device != "" {
+		field("device", "%s", s.Device)
+	}
+	if len(s.NBD) > 0 {
+		field("nbd", "%s", strings.Join(s.NBD, ", "))
+	}
+	start := ""
+	if !s.CleanStart {
+		start = " after a crash"
+	}
+	field("daemon", "pid %d, started %s%s, policy %s, ahm %s", s.PID, s.Started.Format(time.DateTime), start, s.Policy, s.AHM)
+	field("requests", "%d reads%s, %d writes%s, %d errors",
+		s.IO.Reads, meanTime(s.IO.ReadTime, s.IO.Reads), s.IO.Writes, meanTime(s.IO.WriteTime, s.IO.Writes), s.IO.Errors)
+	if slices.ContainsFunc(s.Heat, func(b array.HeatBand) bool { return b.Reads+b.Writes > 0 }) {
+		field("heat", "%s", top.Heat(s.Heat, 64))
+	}
+	for _, j := range s.Jobs {
+		field(string(j.Kind), "%s", top.Progress(j))
+	}
+	for _, text := range s.Ignored {
+		field("ignored", "%s", text)
+	}
+	fmt.Fprintln(w)
+	writeMembers(w, s.Members)
+}
+
+func meanTime(total time.Duration, n uint64) string {
+	if n == 0 {
+		return ""
+	}
+	return fmt.Sprintf(" (mean %.2f ms)", total.Seconds()*1000/float64(n))
+}
+
+func writeMembers(w io.Writer, members []array.MemberStatus) {
+	t := newTable(w)
+	fmt.Fprintln(t, "  #\tDEVICE\tSTATE\tUSED\tERRORS\tTIMING\tHEAD\tPRED. ERROR\tAHM (SKIPPED)")
+	for _, m := range members {
+		row := fmt.Sprintf("  %d\t%s\t%s\t%v\t%d\t%s", m.Index, m.Path, m.State, units.Size(m.UsedBytes), m.ReadErrors+m.WriteErrors, timingText(m))
+		if len(m.Heads) == 0 {
+			fmt.Fprintln(t, row+"\t-\t-\t-")
+		}
+		for _, h := range m.Heads {
+			miss := "-"
+			if h.Predictions > 0 {
+				miss = fmt.Sprintf("%.3f turn", h.PredictionError)
+			}
+			fmt.Fprintf(t, "%s\t%.0f%%\t%s\t%d (%d)\n", row, 100*h.Position, miss, h.AHMReads, h.AHMSkipped)
+			row = "\t\t\t\t\t"
+		}
+	}
+	t.Flush()
+	for _, m := range members {
+		if m.Reason != "" {
+			fmt.Fprintf(w, "  member %d: %s\n", m.Index, m.Reason)
+		}
+		if m.BehindBytes > 0 {
+			fmt.Fprintf(w, "  member %d: %v behind\n", m.Index, units.Size(m.BehindBytes))
+		}
+	}
+}
+
+func timingText(m array.MemberStatus) string {
+	switch m.Timing {
+	case "rotation":
+		return fmt.Sprintf("%.0f rpm", m.RPM)
+	case "calibrating":
+		return fmt.Sprintf("calibrating, %.0f%%", 100*m.Mapped)
+	}
+	return cmp.Or(m.Timing, "-")
+}
