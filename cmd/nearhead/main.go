@@ -53,7 +53,7 @@ on copies, tracks where every head is, and reads the copy that will arrive first
 	addGroup(root, "Try, plan and measure:", []*cobra.Command{
 		// demo
 
-		// plan
+		newPlanCommand(),
 
 		// bench
 

@@ -98,6 +98,7 @@ func Rank(s layout.Spec, d Drive, w Workload) (Report, error) {
 type closedForms struct {
 	drive    Drive
 	yu       theory.Yu
+	settle   time.Duration // the part of a seek that Yu et al. count as overhead
 	d        float64
 	locality float64
 }
@@ -110,10 +111,25 @@ func newClosedForms(s layout.Spec, size int64, drive Drive, w Workload) closedFo
 			largest, usable = max(largest, float64(disk.Slots)), usable+1
 		}
 	}
+	settle, stroke := straighten(drive.Seek)
 	return closedForms{
-		drive: drive, d: usable * largest * float64(s.ExtentSize) / float64(size), locality: w.Locality,
-		yu: theory.Yu{Stroke: time.Duration(float64(drive.Seek(1)) / w.Locality), Turn: drive.Turn, ForegroundWrites: 1 - w.ReadShare},
+		drive: drive, settle: settle, d: usable * largest * float64(s.ExtentSize) / float64(size), locality: w.Locality,
+		yu: theory.Yu{Stroke: time.Duration(float64(stroke) / w.Locality), Turn: drive.Turn, ForegroundWrites: 1 - w.ReadShare},
 	}
+}
+
+// straighten fits a line to a seek curve by least squares, as the model of Yu et al.
+// has seek time in proportion to distance.
+func straighten(seek theory.SeekCurve) (intercept, slope time.Duration) {
+	const steps = 100
+	var mean, covariance float64
+	for i := range steps {
+		x := (float64(i) + 0.5) / steps
+		mean += float64(seek(x)) / steps
+		covariance += float64(seek(x)) * (x - 0.5) / steps
+	}
+	const variance = 1.0 / 12
+	return time.Duration(mean - covariance/variance/2), max(time.Duration(covariance/variance), time.Microsecond)
 }
 
 func (c closedForms) withOverhead(access time.Duration) float64 {
@@ -129,11 +145,11 @@ func (c closedForms) bound() float64 {
 
 func (c closedForms) ideal() *Ideal {
 	shape := c.yu.Ideal(c.d)
-	return &Ideal{thousandths(shape.Stripes), thousandths(shape.Replicas), c.withOverhead(c.yu.Best(c.d))}
+	return &Ideal{thousandths(shape.Stripes), thousandths(shape.Replicas), c.withOverhead(c.settle + c.yu.Best(c.d))}
 }
 
 func (c closedForms) yuMs(replicas int) float64 {
-	return c.withOverhead(c.yu.Latency(theory.Shape{Stripes: c.d / float64(replicas), Replicas: float64(replicas)}))
+	return c.withOverhead(c.settle + c.yu.Latency(theory.Shape{Stripes: c.d / float64(replicas), Replicas: float64(replicas)}))
 }
 
 func thousandths(x float64) float64 { return math.Round(x*1000) / 1000 }

@@ -1,0 +1,64 @@
+package planner
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"nearhead/layout"
+)
+
+// CreateCommand is the shell command that creates o. size is as in layout.Spec.
+func CreateCommand(name string, devices []string, o Option, size int64) string {
+	words := []string{"nearhead", "create", quote(name)}
+	for _, path := range devices {
+		if strings.HasPrefix(path, "-") {
+			path = "./" + path
+		}
+		words = append(words, quote(path))
+	}
+	words = append(words, "--layout", string(o.Kind), "--copies", strconv.Itoa(o.Copies), "--replicas", strconv.Itoa(o.Replicas))
+	switch {
+	case size == layout.MaxSize:
+		words = append(words, "--size", "max")
+	case size > 0:
+		words = append(words, "--size", exactSize(size))
+	}
+	return strings.Join(words, " ")
+}
+
+// exactSize uses the largest binary unit that needs no rounding.
+func exactSize(n int64) string {
+	unit := ""
+	for _, next := range "KMGTP" {
+		if n%1024 != 0 {
+			break
+		}
+		n, unit = n/1024, string(next)
+	}
+	return strconv.FormatInt(n, 10) + unit
+}
+
+// quote makes s one word of a shell command, which is also safe to print.
+func quote(s string) string {
+	special := func(r rune) bool {
+		return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/._-+:,@", r)
+	}
+	switch {
+	case s != "" && !strings.ContainsFunc(s, special):
+		return s
+	case utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) }):
+		return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+	}
+	var b strings.Builder
+	for _, c := range []byte(s) {
+		if special(rune(c)) {
+			fmt.Fprintf(&b, `\%03o`, c)
+		} else {
+			b.WriteByte(c)
+		}
+	}
+	return "$'" + b.String() + "'"
+}
