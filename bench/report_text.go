@@ -15,7 +15,7 @@ import (
 	"nearhead/internal/units"
 )
 
-const intervalNote = "± is a 95% confidence interval; ±? means too few requests for one."
+const intervalNote = "± is a 95% confidence interval; ±? means the run was too short to give one."
 
 // figure prints x to three significant digits, or as a whole number if it has more.
 func figure(x float64) string { return strconv.FormatFloat(x, 'f', decimals(x), 64) }

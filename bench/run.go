@@ -21,6 +21,9 @@ import (
 const (
 	maxDepth      = 4096
 	openLoopDepth = 256
+	// lateness is more than the host's own jitter, so an arrival that waits this
+	// long for a client has found them all busy.
+	lateness = 20 * time.Millisecond
 	// longest bounds every time in a run, so that sums of them cannot overflow.
 	longest = time.Duration(math.MaxInt64 / 8)
 )
@@ -96,7 +99,7 @@ func Run(ctx context.Context, t Target, s Source, l Load) (Result, error) {
 	r := &run{Load: l, target: t, source: s, mu: l.Clock.NewMutex(), random: rand.New(rand.NewPCG(l.Seed, 1)), tally: newTally()}
 	r.ctx, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
-	r.zero = l.Clock.Now()
+	r.turn, r.zero = l.Clock.NewCond(r.mu), l.Clock.Now()
 	clock.Parallel(l.Clock, max(l.Depth, 1), func(int) { r.client() })
 	result := r.tally.result()
 	result.Saturated = r.gaveUp || r.late*10 > result.Requests
@@ -115,12 +118,14 @@ type run struct {
 	zero   time.Duration // the clock's reading at the start; other times count from here
 
 	mu       sync.Locker // guards the rest
+	turn     clock.Cond  // signalled when awaiting is cleared
+	awaiting bool
 	source   Source
 	random   *rand.Rand
 	payload  []byte // what writes carry; replaced when too short, never changed
 	arrivals float64
 	taken    int64 // requests handed out after the warm-up
-	late     int64 // of those, arrivals that found every client busy
+	late     int64 // of those, arrivals that were taken up late
 	ended    bool
 	gaveUp   bool // arrivals were left unserved
 	tally    *tally
@@ -131,8 +136,8 @@ func (r *run) now() time.Duration { return r.Clock.Now() - r.zero }
 func (r *run) client() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for wait := time.Duration(0); ; wait = r.Think {
-		q, ok := r.take(wait)
+	for think := time.Duration(0); ; think = r.Think {
+		q, ok := r.await(think)
 		if !ok {
 			return
 		}
@@ -150,6 +155,25 @@ func (r *run) client() {
 			r.tally.add(q, done-r.Warmup, done-began)
 		}
 	}
+}
+
+// await returns the next request once it is due. In an open loop one client at a
+// time waits for an arrival, so that hundreds of sleepers do not disturb the timing.
+func (r *run) await(think time.Duration) (Request, bool) {
+	if r.open() {
+		for r.awaiting {
+			r.turn.Wait()
+		}
+		r.awaiting = true
+		defer func() { r.awaiting = false; r.turn.Signal() }()
+	}
+	q, ok := r.take(think)
+	if ok && q.At > r.now() {
+		r.mu.Unlock()
+		r.sleepUntil(q.At)
+		r.mu.Lock()
+	}
+	return q, ok && r.ctx.Err() == nil
 }
 
 // take returns the next request, with At set to when it is due.
@@ -181,7 +205,7 @@ func (r *run) take(think time.Duration) (Request, bool) {
 	}
 	if q.At >= r.Warmup {
 		r.taken++
-		if q.At < now-time.Millisecond {
+		if q.At < now-lateness {
 			r.late++
 		}
 	}
@@ -197,11 +221,8 @@ func (r *run) noise(n int) []byte {
 	return r.payload[:n]
 }
 
-// serve waits until q is due, performs it, and returns when its latency began.
+// serve performs q, and returns when its latency began.
 func (r *run) serve(q Request, data []byte) (began time.Duration, err error) {
-	if err := r.sleepUntil(q.At); err != nil {
-		return 0, err
-	}
 	verb, transfer := "writing", r.target.WriteAt
 	if !q.Write {
 		verb, transfer, data = "reading", r.target.ReadAt, buffer.Get(q.Len)
@@ -218,7 +239,7 @@ func (r *run) serve(q Request, data []byte) (began time.Duration, err error) {
 	return began, nil
 }
 
-func (r *run) sleepUntil(due time.Duration) error {
+func (r *run) sleepUntil(due time.Duration) {
 	// Go's timers wake up to a millisecond late, which an open loop would count
 	// as latency, so the kernel times the last stretch.
 	const lastStretch = 1500 * time.Microsecond
@@ -233,5 +254,4 @@ func (r *run) sleepUntil(due time.Duration) error {
 			_ = unix.Nanosleep(&span, nil) // the loop makes up for an interruption
 		}
 	}
-	return context.Cause(r.ctx)
 }

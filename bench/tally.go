@@ -159,10 +159,14 @@ func (t *tally) confidence(r Result, at func(float64) time.Duration) Confidence 
 		}
 		return &Interval{float64(at(max(share-m, 0))), float64(at(share + m))}
 	}
-	return Confidence{
+	c := Confidence{
 		IOPS:      around(r.IOPS, margin(requests, seconds)),
 		Bandwidth: around(r.Bandwidth, margin(func(i int) float64 { return t.batches[i].bytes }, seconds)),
 		Mean:      around(float64(r.Mean), margin(func(i int) float64 { return t.batches[i].latency }, requests)),
-		P50:       percentile(0.5), P99: percentile(0.99), P999: percentile(0.999),
+		P50:       percentile(0.5), P99: percentile(0.99),
 	}
+	if c.P99 != nil { // what cannot bound p99 cannot bound the tail beyond it
+		c.P999 = percentile(0.999)
+	}
+	return c
 }
