@@ -44,13 +44,14 @@ var fioFormats = map[string]format{
 type parser struct {
 	issues   bool
 	err      error
+	faults   int
 	fraction bool
 	waited   int64 // fio version 2: the sum of the waits so far
 	summary  bool  // blkparse: the totals have begun
 }
 
 func (p *parser) parse(f format, fields []string) (Record, bool, error) {
-	p.err, p.fraction = nil, false
+	p.err, p.faults, p.fraction = nil, 0, false
 	r, ok := f.read(p, fields)
 	r.Fraction = p.fraction
 	return r, ok, p.err
@@ -58,6 +59,7 @@ func (p *parser) parse(f format, fields []string) (Record, bool, error) {
 
 func (p *parser) fail(format string, args ...any) {
 	p.err = cmp.Or(p.err, fmt.Errorf(format, args...))
+	p.faults++
 }
 
 func (p *parser) has(fields []string, least, most int) bool {
@@ -70,11 +72,11 @@ func (p *parser) has(fields []string, least, most int) bool {
 }
 
 func (p *parser) whole(name, text string, limit int64) int64 {
-	n, err := strconv.ParseUint(text, 10, 63)
+	n, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 63)
 	switch {
 	case errors.Is(err, strconv.ErrRange) || err == nil && int64(n) > limit:
 		p.fail("the %s %s is over the limit of %d", name, quote(text), limit)
-	case err != nil && strings.Contains(text, "E+"):
+	case err != nil && (strings.Contains(text, "E+") || strings.Contains(text, "e+")):
 		p.fail("the %s %s has lost digits, as in a spreadsheet: use the original file", name, quote(text))
 	case err != nil:
 		p.fail("the %s %s is not a whole number", name, quote(text))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -18,6 +19,9 @@ const (
 	maxPreamble = 20
 	anySpace    = ' '
 )
+
+// spreadsheetError is a row that begins with the likes of #N/A, and is no comment.
+var spreadsheetError = regexp.MustCompile(`^#[A-Z/0#]+[!?]?[,;\t]`)
 
 // lines yields the lines that are neither blank nor comments.
 type lines struct {
@@ -37,7 +41,7 @@ func (l *lines) next() (string, error) {
 	for l.number++; l.scanner.Scan(); l.number++ {
 		// Joined files keep their byte-order marks, and DOS tools end with Ctrl-Z.
 		line := strings.TrimFunc(l.scanner.Text(), func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == 0x1a })
-		if strings.TrimLeft(line, ",;|\"\t ") != "" && line[0] != '#' {
+		if strings.TrimLeft(line, ",;|\"\t ") != "" && (line[0] != '#' || spreadsheetError.MatchString(line)) {
 			return line, nil
 		}
 	}
@@ -112,11 +116,7 @@ func detect(r io.Reader) (*dialect, error) {
 		for _, separator := range []rune{',', ';', '\t', '|', anySpace} {
 			d, votes := &dialect{f, separator}, 0
 			for _, line := range sample {
-				if _, ok, err := new(parser).parse(f, d.split(nil, line)); ok && err == nil {
-					votes++
-				} else if f.name == blkparseName && isEvent(d.split(nil, line)) {
-					votes++
-				}
+				votes += d.vote(d.split(nil, line))
 			}
 			if votes > most {
 				best, most = d, votes
@@ -128,6 +128,33 @@ func detect(r io.Reader) (*dialect, error) {
 			quote(sample[0]))
 	}
 	return best, nil
+}
+
+// vote weighs a line as evidence of d. One line that reads outweighs a whole sample
+// that nearly does, and a row of d's headings outweighs both.
+func (d *dialect) vote(fields []string) int {
+	var p parser
+	_, ok, err := p.parse(d.format, fields)
+	named := 0
+	for _, f := range fields {
+		if d.column(f) >= 0 {
+			named++
+		}
+	}
+	switch {
+	case named >= len(d.columns)-1:
+		return 4 * sampleLines * sampleLines
+	case ok && err == nil, d.name == blkparseName && isEvent(fields):
+		return 2 * sampleLines
+	case ok && p.faults <= len(d.columns)/2:
+		return 1
+	}
+	return 0
+}
+
+// column is the index of the column with a name, or -1.
+func (f format) column(name string) int {
+	return slices.IndexFunc(f.columns, func(c string) bool { return strings.EqualFold(c, name) })
 }
 
 // quote makes a piece of a file fit to print.
@@ -188,7 +215,7 @@ func (t *textReader) checkHeadings() error {
 		return nil
 	}
 	for i, f := range t.fields {
-		if want := slices.IndexFunc(t.columns, func(c string) bool { return strings.EqualFold(c, f) }); want >= 0 && want != i {
+		if want := t.column(f); want >= 0 && want != i {
 			return fmt.Errorf("%s is column %d, and must be column %d", f, i+1, want+1)
 		}
 	}
