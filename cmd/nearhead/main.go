@@ -51,7 +51,7 @@ on copies, tracks where every head is, and reads the copy that will arrive first
 		newReshapeCommand(),
 	})
 	addGroup(root, "Try, plan and measure:", []*cobra.Command{
-		// demo
+		newDemoCommand(),
 
 		newPlanCommand(),
 

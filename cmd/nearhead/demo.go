@@ -1,0 +1,61 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"nearhead/internal/demo"
+	"nearhead/internal/units"
+)
+
+func newDemoCommand() *cobra.Command {
+	o := demo.Defaults()
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Compare nearhead with plain mirroring and striping on emulated drives",
+		Long: `Demo creates arrays on emulated hard drives, calibrates them, writes and verifies
+data, and measures random reads. The drives live in memory and run in virtual
+time, so it needs no root and no hardware, and touches no file.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !wantsJSON(cmd) {
+				fmt.Fprintln(cmd.ErrOrStderr(), "Creating, calibrating, filling and measuring four arrays...")
+			}
+			report, err := demo.Run(cmd.Context(), o)
+			if err != nil {
+				return err
+			}
+			return printResult(cmd, report, func(w io.Writer) { printDemo(w, report) })
+		},
+	}
+	cmd.Flags().IntVar(&o.Disks, "disks", o.Disks, "number of emulated drives, from 2 to 24")
+	cmd.Flags().Uint64Var(&o.Seed, "seed", o.Seed, "picks each drive's surfaces, defects and exact speed")
+	addJSONFlag(cmd)
+	return cmd
+}
+
+func printDemo(w io.Writer, r demo.Report) {
+	mirroring, striping, last := r.Arrays[0], r.Arrays[1], r.Arrays[len(r.Arrays)-1]
+	fmt.Fprintf(w, "Drives:      %d emulated, %v each, nominally %.0f rpm; all times are virtual\n", r.Disks, units.Size(r.DiskSize), r.RPM)
+	fmt.Fprintf(w, "Calibration: found %.1f to %.1f rpm from timing alone, in %v\n",
+		slices.Min(last.MeasuredRPM), slices.Max(last.MeasuredRPM), last.Calibration.Round(time.Second))
+	fmt.Fprintf(w, "Data:        %v written to each array, read back and verified\n", units.Size(last.Verified))
+	fmt.Fprintf(w, "Load:        %d random 4 KiB reads, one at a time\n\n", r.Reads)
+
+	table := newTable(w)
+	fmt.Fprintln(table, "EMULATED ARRAY\tCOPIES\tREPLICAS\tMEAN\tP99\tIOPS\tVS MIRRORING\tVS STRIPING")
+	for _, a := range r.Arrays {
+		fmt.Fprintf(table, "%s\t%d\t%d\t%.2f ms\t%.2f ms\t%.0f\t%.2fx\t%.2fx\n", a.Name, a.Copies, a.Replicas,
+			a.Mean.Seconds()*1000, a.P99.Seconds()*1000, a.IOPS, a.IOPS/mirroring.IOPS, a.IOPS/striping.IOPS)
+	}
+	_ = table.Flush() // printResult reports a failed write
+	fmt.Fprint(w, `
+Copies lie on different disks: an array with one survives no disk failure.
+Replicas lie on the same disk, half a turn apart.
+To see what your own disks would gain, run: nearhead plan DEVICE...
+`)
+}

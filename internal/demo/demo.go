@@ -1,0 +1,177 @@
+// Package demo runs the array engine on emulated drives in virtual time, and
+// compares its read latency with that of plain mirroring and striping.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"nearhead/bench"
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/clock"
+	"nearhead/internal/dispatch"
+	"nearhead/internal/units"
+	"nearhead/layout"
+)
+
+// Options size a run. The same options give the same report.
+type Options struct {
+	Disks    int
+	DiskSize int64
+	Reads    int64
+	Seed     uint64
+}
+
+// Defaults take a few seconds.
+func Defaults() Options { return Options{Disks: 6, DiskSize: units.GiB, Reads: 20000, Seed: 1} }
+
+// Report is what `nearhead demo --json` prints.
+type Report struct {
+	// Emulated is always set, so that the figures are not taken for hardware's.
+	Emulated bool    `json:"emulated"`
+	Disks    int     `json:"disks"`
+	DiskSize int64   `json:"disk_size_bytes"`
+	RPM      float64 `json:"rpm"`
+	Reads    int64   `json:"reads"`
+	Seed     uint64  `json:"seed"`
+	// Arrays starts with plain mirroring and plain striping.
+	Arrays []Result `json:"arrays"`
+}
+
+// Result is one array, measured with random 4 KiB reads, one at a time.
+type Result struct {
+	Name     string      `json:"name"`
+	Layout   layout.Kind `json:"layout"`
+	Copies   int         `json:"copies"`
+	Replicas int         `json:"replicas"`
+	Policy   string      `json:"policy"`
+	AHM      string      `json:"ahm"`
+
+	// Calibration is in virtual time, and zero for an array that needs none.
+	Calibration time.Duration `json:"calibration_ns"`
+	// MeasuredRPM is what calibration found for each drive.
+	MeasuredRPM []float64     `json:"measured_rpm,omitempty"`
+	Verified    int64         `json:"verified_bytes"`
+	IOPS        float64       `json:"iops"`
+	Mean        time.Duration `json:"mean_ns"`
+	P50         time.Duration `json:"p50_ns"`
+	P99         time.Duration `json:"p99_ns"`
+}
+
+func contenders() []Result {
+	return []Result{
+		{Name: "plain mirroring", Layout: layout.Mirror, Copies: 2, Replicas: 1, Policy: "nearest-seek", AHM: "off"},
+		{Name: "plain striping", Layout: layout.SR, Copies: 1, Replicas: 1, Policy: "partition", AHM: "off"},
+		{Name: "nearhead semistructured", Layout: layout.Semistructured, Copies: 2, Replicas: 1, Policy: "nearest", AHM: "auto"},
+		{Name: "nearhead SR", Layout: layout.SR, Copies: 1, Replicas: 2, Policy: "nearest", AHM: "auto"},
+	}
+}
+
+// Run builds each array on its own set of the same drives.
+func Run(ctx context.Context, o Options) (Report, error) {
+	const fewest, most = 2, 24
+	if o.Disks < fewest || o.Disks > most {
+		return Report{}, fmt.Errorf("the demo takes %d to %d disks, not %d", fewest, most, o.Disks)
+	}
+	profile := device.DefaultProfile(o.DiskSize)
+	report := Report{
+		Emulated: true, Disks: o.Disks, DiskSize: profile.Size, RPM: profile.RPM,
+		Reads: o.Reads, Seed: o.Seed, Arrays: contenders(),
+	}
+	var runs errgroup.Group
+	runs.SetLimit(runtime.GOMAXPROCS(0))
+	for i := range report.Arrays {
+		runs.Go(func() error {
+			r, v := &report.Arrays[i], clock.NewVirtual()
+			var trial error
+			stuck := v.Run(func() { trial = r.measure(ctx, v, profile, o) })
+			if err := errors.Join(stuck, trial); err != nil {
+				return fmt.Errorf("%s: %w", r.Name, err)
+			}
+			return nil
+		})
+	}
+	err := runs.Wait()
+	return report, err
+}
+
+func (r *Result) measure(ctx context.Context, c clock.Clock, p device.Profile, o Options) (err error) {
+	drives, err := emulate(c, p, o.Disks, o.Seed)
+	if err != nil {
+		return err
+	}
+	tracks := r.Policy == "nearest"
+	a, err := start(c, drives, array.Shape{Kind: r.Layout, Copies: r.Copies, Replicas: r.Replicas},
+		dispatch.Options{Policy: r.Policy, AHM: r.AHM, NoCalibration: !tracks})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, a.Close()) }()
+
+	if tracks {
+		began := c.Now()
+		if err := calibrate(a); err != nil {
+			return err
+		}
+		r.Calibration = c.Now() - began
+		for _, m := range a.Status().Members {
+			r.MeasuredRPM = append(r.MeasuredRPM, m.RPM)
+		}
+	}
+	if err := fill(c, a, a.Size()); err != nil {
+		return err
+	}
+	if err := a.Flush(); err != nil {
+		return err
+	}
+	if err := verify(c, a, a.Size()); err != nil {
+		return err
+	}
+	got, err := randomReads(ctx, c, a, 1, o.Reads)
+	r.Verified, r.IOPS, r.Mean, r.P50, r.P99 = a.Size(), got.IOPS, got.Mean, got.P50, got.P99
+	return err
+}
+
+func emulate(c clock.Clock, p device.Profile, n int, seed uint64) ([]device.Device, error) {
+	drives := make([]device.Device, n)
+	for i := range drives {
+		var err error
+		if drives[i], err = device.Emulate(c, p, seed*layout.MaxDisks+uint64(i)); err != nil {
+			return nil, err
+		}
+	}
+	return drives, nil
+}
+
+// start creates an array as `nearhead create` does, and opens it.
+func start(c clock.Clock, drives []device.Device, shape array.Shape, tuning dispatch.Options) (*array.Array, error) {
+	env := array.Env{Clock: c, Random: rand.NewChaCha8([32]byte{})}
+	o := array.CreateOptions{Env: env, Name: "demo", Shape: shape, TurnBytes: make([][]int64, len(drives))}
+	clock.Parallel(c, len(drives), func(i int) { o.TurnBytes[i] = device.TurnBytes(c, drives[i]) })
+	if err := array.Create(drives, o); err != nil {
+		return nil, err
+	}
+	return array.Open(drives, array.Options{Env: env, Dispatch: tuning})
+}
+
+func calibrate(a *array.Array) error {
+	if err := a.Calibrate(); err != nil {
+		return err
+	}
+	return a.Wait(array.JobCalibrate)
+}
+
+func randomReads(ctx context.Context, c clock.Clock, a *array.Array, depth int, n int64) (bench.Result, error) {
+	source, err := bench.Workload{Size: a.Size(), Seed: 1}.Source()
+	if err != nil {
+		return bench.Result{}, err
+	}
+	return bench.Run(ctx, a, source, bench.Load{Clock: c, Depth: depth, Warmup: time.Second, Requests: n})
+}
