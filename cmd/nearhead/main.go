@@ -55,7 +55,7 @@ on copies, tracks where every head is, and reads the copy that will arrive first
 
 		newPlanCommand(),
 
-		// bench
+		newBenchCommand(),
 
 		newSimCommand(),
 	})
