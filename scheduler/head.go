@@ -25,12 +25,16 @@ type Head struct {
 	busy    int
 	free    time.Duration // when they should have ended
 	pending time.Duration // the sum of their predicted durations
+	// The drive set out on its present transfer from this offset, at this time.
+	rested   int64
+	restedAt time.Duration
 	// adrift is set while the drive may be writing its cache back.
-	adrift bool
-	cache  recentReads
-	demand density
-	stats  Accuracy
-	dice   uint64
+	adrift    bool
+	cache     recentReads
+	demand    density
+	stats     Accuracy
+	primaries band
+	dice      uint64
 }
 
 // Accuracy says how well a Head has been predicting.
@@ -81,22 +85,38 @@ func (h *Head) Estimate(now time.Duration, off int64) (c Candidate, timed bool) 
 	if h.cache.holds(off) {
 		return c, false
 	}
-	c.Distance = h.stroke.Radius(h.at).To(h.stroke.Radius(off))
+	to := h.locate(off)
+	c.Distance = h.stroke.Radius(h.at).To(to.radius)
 	c.Seek, c.Rotation = h.seek.Time(c.Distance), h.period/2
-	if !h.Tracking() {
+	if !to.mapped || !h.Tracking() {
 		return c, false
 	}
-	b, mapped := h.angles.Bearing(off)
 	under, doubt, locked := h.phase.At(now + c.Wait + c.Seek)
-	if !mapped || !locked {
-		return c, false
+	if locked {
+		c.Rotation = to.wait(under, doubt).Time(h.period)
 	}
-	wait := expectedWait(b.Angle-under, doubt)
-	if b.Skew > 0 {
-		wait += Angle(b.Odds) * (expectedWait(b.Angle+b.Skew-under, doubt) - wait)
+	return c, locked
+}
+
+// target is where a block lies.
+type target struct {
+	radius Radius
+	Bearing
+	mapped bool
+}
+
+func (h *Head) locate(off int64) target {
+	b, mapped := h.angles.Bearing(off)
+	return target{h.stroke.Radius(off), b, mapped}
+}
+
+// wait is the expected rotation when a seek should end with the given angle under the head.
+func (t *target) wait(under, doubt Angle) Angle {
+	wait := expectedWait(t.Angle-under, doubt)
+	if t.Skew > 0 {
+		wait += Angle(t.Odds) * (expectedWait(t.Angle+t.Skew-under, doubt) - wait)
 	}
-	c.Rotation = wait.Time(h.period)
-	return c, true
+	return wait
 }
 
 // wait is the time until the head is free. A head that is overdue by more than a

@@ -1,15 +1,18 @@
 package scheduler
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 const (
 	densityBins   = 64
-	densityMemory = 1024 // reads
-	densityPrior  = 16   // reads' worth of belief in uniform access
-	reviewEvery   = 16   // reads
+	densityMemory = 512 // reads
+	densityPrior  = 8   // reads' worth of belief in uniform access
+	reviewEvery   = 16  // reads
 )
 
-// density is where the reads that a head served have fallen lately.
+// density is where the reads that a head is likely to serve have fallen lately.
 //
 // Home is the place with the least mean seek to them. Since a head tends to win the
 // reads near its home, heads that hold the same data drift apart and share it out, as
@@ -17,10 +20,13 @@ const (
 type density struct {
 	low, high int64 // the bytes in use
 	reads     [densityBins]float32
-	fresh     int
-	stale     bool
-	home      int
-	meanSeek  [densityBins]time.Duration // from each bin
+	fresh     float64 // reads since the last decay
+	stale     bool    // home and meanSeek are out of date
+	// reviewed is set once home comes from reads. Until then heads claim reads by where
+	// they happen to be, which tells apart those that hold the same data.
+	settled, reviewed bool
+	home              int
+	meanSeek          [densityBins]time.Duration // from each bin
 }
 
 func (d *density) bin(off int64) int {
@@ -38,18 +44,44 @@ func (h *Head) SetStrip(low, high int64) {
 	}
 }
 
-// Served records a random read that a client asked for, to decide where home is.
-func (h *Head) Served(off int64) {
-	d := &h.demand
-	if d.high <= d.low {
-		return
+// Copy is a source of a read.
+type Copy struct {
+	Head   *Head
+	Offset int64
+}
+
+// Expect records a client's random read, given its copies with the primary first. Each
+// head takes a share of it: about its chance to win it if all heads were at home.
+func Expect(copies []Copy) {
+	copies[0].Head.primaries.add(copies[0].Head.Radius(copies[0].Offset))
+	var sum float64
+	for _, c := range copies {
+		sum += c.Head.claim(c.Offset)
 	}
-	d.reads[d.bin(off)]++
-	if d.fresh++; d.fresh == reviewEvery {
+	for _, c := range copies {
+		if d := &c.Head.demand; d.high > d.low {
+			d.add(c.Offset, c.Head.claim(c.Offset)/sum)
+		}
+	}
+}
+
+// claim falls with the seek from home, on the scale at which rotation decides instead.
+func (h *Head) claim(off int64) float64 {
+	home := h.at
+	if h.demand.reviewed {
+		home = h.demand.centre(h.demand.home)
+	}
+	seek := h.seek.Time(h.Radius(home).To(h.Radius(off)))
+	return math.Exp(-min(6*float64(Turned(seek, h.period)), 100))
+}
+
+func (d *density) add(off int64, share float64) {
+	d.reads[d.bin(off)] += float32(share)
+	if d.fresh += share; d.fresh >= reviewEvery {
 		for i := range d.reads {
 			d.reads[i] *= 1 - float32(reviewEvery)/densityMemory
 		}
-		d.fresh, d.stale = 0, true
+		d.fresh, d.stale, d.settled = 0, true, true
 	}
 }
 
@@ -64,7 +96,7 @@ func (h *Head) review() {
 	}
 	// Reads in the head's own bin still need a short seek.
 	least := radii[0].To(radii[1]) / 3
-	d.stale, d.home = false, 0
+	d.stale, d.reviewed, d.home = false, d.settled, 0
 	for from := range d.meanSeek {
 		var sum, weights float64
 		for to, reads := range d.reads {

@@ -1,18 +1,143 @@
 package scheduler
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
-// Patience is how long a queued request can be passed over. After that, requests go
-// oldest first.
-const Patience = 250 * time.Millisecond
+// Waiting is one replica of a queued read.
+type Waiting struct {
+	Read   int // equal for the replicas of one read
+	Offset int64
+	Waited time.Duration
 
-// Priority orders a head's queue, the least first, given the access time of a
-// request's nearest replica and how long it has waited. This is Yu et al.'s RSATF with
-// ageing, which trims the tail of the latencies before Patience has to.
-func Priority(access, waited time.Duration) time.Duration {
-	const ageing = 100
-	if waited > Patience {
-		return -waited
+	target target
+	access time.Duration
+}
+
+// course predicts accesses from a moment on, for plans of several steps.
+type course struct {
+	head         *Head
+	under, doubt Angle
+	locked       bool
+}
+
+func (h *Head) courseFrom(t time.Duration) course {
+	under, doubt, locked := h.phase.At(t)
+	return course{h, under, doubt, locked && h.Tracking()}
+}
+
+// access is the expected time to reach a target from a radius, setting out after the
+// course's moment.
+func (c *course) access(from Radius, after time.Duration, to *target) time.Duration {
+	h := c.head
+	seek := h.seek.Time(from.To(to.radius))
+	if !c.locked || !to.mapped {
+		return seek + h.period/2
 	}
-	return access - waited/ageing
+	return seek + to.wait(c.under+Turned(after+seek, h.period), c.doubt).Time(h.period)
+}
+
+// Next picks the entry of a queue to serve after the transfers that have begun.
+//
+// This is Yu et al.'s RSATF, which takes the replica with the shortest access time,
+// looking one read further ahead: a quick read is worth less if it leaves the head far
+// from all the others. Waiting earns a read a little credit, which trims the tail of
+// the latencies. It allocates nothing.
+func (h *Head) Next(now time.Duration, queue []Waiting) int {
+	const ageing = 100
+	c, from := h.courseFrom(now+h.wait(now)), h.stroke.Radius(h.at)
+	for i := range queue {
+		w := &queue[i]
+		if h.cache.holds(w.Offset) {
+			return i
+		}
+		w.target = h.locate(w.Offset)
+		w.access = c.access(from, 0, &w.target)
+	}
+	best, least := 0, time.Duration(math.MaxInt64)
+	for i := range queue {
+		w := &queue[i]
+		cost := w.access - w.Waited/ageing
+		if cost >= least {
+			continue
+		}
+		second := 2 * h.period
+		for j := range queue {
+			if queue[j].Read != w.Read {
+				second = min(second, c.access(w.target.radius, w.access, &queue[j].target))
+			}
+		}
+		// Another head may take that second read, or a better one may come.
+		if cost += second / 2; cost < least {
+			best, least = i, cost
+		}
+	}
+	return best
+}
+
+// longestTour bounds the work of Burden, which grows with its square.
+const longestTour = 12
+
+// Burden is the latency that a read at off would add, to itself and to the others, if
+// it joined the transfers that the drive has now, whose offsets are given. It takes
+// the drive to serve the quickest first. It allocates nothing.
+//
+// A busy drive is fastest when its work lies close together, and a head that leaves
+// the primary copies takes several reads to come back. So any other copy is charged
+// for its distance from them.
+func (h *Head) Burden(now time.Duration, queued []int64, off int64, primary bool) time.Duration {
+	const detourWeight = 5
+	to := h.locate(off)
+	var detour time.Duration
+	if !primary {
+		detour = max(0, h.seek.Time(to.radius.To(h.primaries.mean))-h.seek.Time(h.primaries.spread))
+	}
+	n := time.Duration(len(queued))
+	if len(queued) >= longestTour {
+		return (n+1)*h.period/2 + detourWeight*n*detour
+	}
+	from, since := h.stroke.Radius(h.rested), h.restedAt
+	if h.busy == 0 {
+		from, since = h.stroke.Radius(h.at), now
+	}
+	var stops [longestTour]target
+	for i, q := range queued {
+		stops[i] = h.locate(q)
+	}
+	c := h.courseFrom(since)
+	before := c.tour(from, stops[:n])
+	stops[n] = to
+	return c.tour(from, stops[:n+1]) - before + detourWeight*n*detour
+}
+
+// tour visits the stops, nearest first, and returns the sum of the times at which it
+// reaches them. The last counts twice, for the reads that are yet to come. It reorders stops.
+func (c *course) tour(from Radius, stops []target) (sum time.Duration) {
+	var elapsed time.Duration
+	for ; len(stops) > 0; stops = stops[1:] {
+		best, least := 0, time.Duration(math.MaxInt64)
+		for i := range stops {
+			if t := c.access(from, elapsed, &stops[i]); t < least {
+				best, least = i, t
+			}
+		}
+		stops[0], stops[best] = stops[best], stops[0]
+		from, elapsed = stops[0].radius, elapsed+least
+		sum += elapsed
+	}
+	return sum + elapsed
+}
+
+// band is where some reads have lately been: their mean radius, and mean distance from it.
+type band struct {
+	mean, spread Radius
+	reads        int
+}
+
+func (b *band) add(r Radius) {
+	const memory = 128
+	b.reads = min(b.reads+1, memory)
+	b.mean += (r - b.mean) / Radius(b.reads)
+	b.spread += (r.To(b.mean) - b.spread) / Radius(b.reads)
 }

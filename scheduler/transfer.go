@@ -21,6 +21,7 @@ type Transfer struct {
 	from     int64
 	began    time.Duration
 	takes    time.Duration
+	due      time.Duration
 	distance Radius
 	seek     time.Duration
 	timed    bool
@@ -34,6 +35,12 @@ func (t *Transfer) Takes() time.Duration { return t.takes }
 // Begin records that a transfer has gone to the drive.
 func (h *Head) Begin(now time.Duration, access Access, off, n int64) Transfer {
 	c, timed := h.Estimate(now, off)
+	if timed {
+		// What follows is planned on the likeliest outcome, which leaves the right angle.
+		b, _ := h.angles.Bearing(off)
+		under, _, _ := h.phase.At(now + c.Wait + c.Seek)
+		c.Rotation = (b.Angle + b.Skew*Angle(b.Odds) - under).Wrap().Time(h.period)
+	}
 	t := Transfer{
 		access: access, off: off, end: off + n, from: h.at, began: now,
 		takes:    c.Seek + c.Rotation + h.stroke.Sweep(off, n).Time(h.period),
@@ -47,6 +54,10 @@ func (h *Head) Begin(now time.Duration, access Access, off, n int64) Transfer {
 	}
 	h.adrift = access == CachedWrite
 	h.at, h.free = t.end, now+c.Wait+t.takes
+	t.due = h.free
+	if h.busy == 0 {
+		h.rested, h.restedAt = t.from, now
+	}
 	h.busy, h.pending = h.busy+1, h.pending+t.takes
 	return t
 }
@@ -54,12 +65,17 @@ func (h *Head) Begin(now time.Duration, access Access, off, n int64) Transfer {
 // Abandon ends a transfer that failed, or whose timing means nothing.
 func (h *Head) Abandon(now time.Duration, t *Transfer) {
 	h.busy, h.pending = h.busy-1, h.pending-t.takes
-	h.free = now + h.pending
+	h.free, h.rested, h.restedAt = now+h.pending, t.end, now
 }
 
 // End records that a transfer completed at now, and learns from its timing.
 func (h *Head) End(now time.Duration, t *Transfer) {
+	planned := h.free
 	h.Abandon(now, t)
+	if h.busy == 1 && t.timed && t.due < planned {
+		// The transfer that follows ends at its own angle, however late this one was seen.
+		h.free += Turned(planned-h.free, h.period).Signed().Time(h.period)
+	}
 	if h.busy == 0 {
 		h.at = t.end
 	}

@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -12,7 +13,9 @@ const (
 	// driveDepth is as many commands as a SATA drive reorders.
 	driveDepth = 32
 	// window is how far into the held reads a head looks.
-	window = 64
+	window = 48
+	// patience is how long a held read can be passed over.
+	patience = 400 * time.Millisecond
 	// queuedCost is a guess at the delay that one queued request adds.
 	queuedCost = 3 * time.Millisecond
 )
@@ -134,7 +137,7 @@ func (h *head) nextHeld(now time.Duration) *request {
 	}
 	for len(h.held) > 0 && (len(h.calls) == 0 || chosen < len(h.calls)-chosen) {
 		r := h.quickest(now)
-		if len(r.queuedAt) == 1 || now-r.arrived > scheduler.Patience || !h.outbid(r, now) {
+		if len(r.queuedAt) == 1 || now-r.arrived > patience || !h.outbid(r, now) {
 			return r
 		}
 		h.held, r.queuedAt = without(h.held, r), without(r.queuedAt, h)
@@ -142,51 +145,50 @@ func (h *head) nextHeld(now time.Duration) *request {
 	return nil
 }
 
-// quickest picks a held read and its replica. Overdue reads get at most every other
-// turn, or a long queue would fall back to the order of arrival.
+// quickest picks a held read and its replica. Overdue reads get every other turn: with
+// all of them, a long queue would fall back to the order of arrival.
 func (h *head) quickest(now time.Duration) *request {
-	var best *request
-	var least time.Duration
-	var source int
-	for _, r := range h.held[:min(len(h.held), window)] {
-		waited := now - r.arrived
-		if h.tookOverdue {
-			waited = min(waited, scheduler.Patience)
-		}
-		nearest, access := h.nearest(r, now)
-		if priority := scheduler.Priority(access, waited); best == nil || priority < least {
-			best, least, source = r, priority, nearest
-		}
+	p := h.disk.pool
+	held := h.held[:min(len(h.held), window)]
+	if h.tookOverdue = !h.tookOverdue && now-held[0].arrived > patience; h.tookOverdue {
+		held = held[:1]
 	}
-	best.source, h.tookOverdue = source, least < -scheduler.Patience
-	return best
-}
-
-// nearest finds the replica of a read that this head would finish first.
-func (h *head) nearest(r *request, now time.Duration) (source int, finish time.Duration) {
-	source = -1
-	for i, s := range r.read.Sources {
-		if s.Disk == h.disk && h.disk.headAt(s.Off) == h {
-			if c, _ := h.model.Estimate(now, s.Off); source < 0 || c.Finish() < finish {
-				source, finish = i, c.Finish()
+	p.waiting, p.offers = p.waiting[:0], p.offers[:0]
+	for i, r := range held {
+		for source, s := range r.read.Sources {
+			if h.reaches(s) {
+				p.waiting = append(p.waiting, scheduler.Waiting{Read: i, Offset: s.Off, Waited: now - r.arrived})
+				p.offers = append(p.offers, offer{source: source})
 			}
 		}
 	}
-	return source, finish
+	next := h.model.Next(now, p.waiting)
+	r := held[p.waiting[next].Read]
+	r.source = p.offers[next].source
+	return r
+}
+
+func (h *head) reaches(s Source) bool { return s.Disk.headAt(s.Off) == h }
+
+// finish is how soon the head could reach any replica of a read.
+func (h *head) finish(r *request, now time.Duration) time.Duration {
+	least := time.Duration(math.MaxInt64)
+	for _, s := range r.read.Sources {
+		if h.reaches(s) {
+			c, _ := h.model.Estimate(now, s.Off)
+			least = min(least, c.Finish())
+		}
+	}
+	return least
 }
 
 // outbid reports whether another head that holds a read would finish it sooner,
 // even after the rest of its queue.
 func (h *head) outbid(r *request, now time.Duration) bool {
-	_, here := h.nearest(r, now)
-	for _, other := range r.queuedAt {
-		if other != h && !other.disk.stalled(now) {
-			if _, there := other.nearest(r, now); there+other.backlog(r) < here {
-				return true
-			}
-		}
-	}
-	return false
+	here := h.finish(r, now)
+	return slices.ContainsFunc(r.queuedAt, func(other *head) bool {
+		return other != h && !other.disk.stalled(now) && other.finish(r, now)+other.backlog(r) < here
+	})
 }
 
 // nextYielding returns a job's request if clients can spare the head. However busy

@@ -16,8 +16,6 @@ const (
 	streamLingers = 200 * time.Millisecond
 	// Heads are parked for reads, so only while there have been some.
 	readsLinger = time.Second
-	// averaged is the number of requests that the running means remember.
-	averaged = 32
 )
 
 // parking is the state of anticipatory head movement. Only a client's request starts
@@ -27,15 +25,6 @@ type parking struct {
 	// tracked counts the calibrated heads. AHMAuto moves no others.
 	tracked int
 
-	outstanding int // requests of clients
-	emptied     time.Duration
-	lastRead    time.Duration
-	reading     bool
-	// Running means: the requests that a read finds outstanding, the pause between the
-	// end of all requests and the next, and the latency.
-	crowd          float64
-	think, latency time.Duration
-
 	pending bool // a task is about to look for moves
 	resting bool // a timer will
 	arms    []scheduler.Arm
@@ -43,34 +32,17 @@ type parking struct {
 	moves   []scheduler.Move
 }
 
-func (k *parking) arrive(r *request) {
-	if k.outstanding == 0 {
-		k.think += (min(r.arrived-k.emptied, restAfter) - k.think) / averaged
-	}
-	if r.op == opRead && !r.bulk() {
-		k.crowd += (float64(k.outstanding) - k.crowd) / averaged
-		k.lastRead, k.reading = r.arrived, true
-	}
-	k.outstanding++
-}
-
-func (k *parking) leave(r *request, now time.Duration) {
-	k.latency += (now - r.arrived - k.latency) / averaged
-	if k.outstanding--; k.outstanding == 0 {
-		k.emptied = now
-	}
-}
-
-// whenIdle reports whether the rule moves whichever heads are idle.
-func (k *parking) whenIdle(now time.Duration) bool {
+// parksIdleHeads reports whether the rule moves whichever heads are idle.
+func (p *Pool) parksIdleHeads(now time.Duration) bool {
+	k := &p.parking
 	return (k.rule == scheduler.AHMIdle || k.rule == scheduler.AHMAuto && k.tracked > 0) &&
-		k.reading && now-k.lastRead < readsLinger
+		p.traffic.reading && now-p.traffic.lastRead < readsLinger
 }
 
 // perRequest reports whether the rule derives its moves from each read.
 func (k *parking) perRequest(r *request) bool {
 	return k.rule != scheduler.AHMOff && k.rule != scheduler.AHMAuto && k.rule != scheduler.AHMIdle &&
-		r.class == User && r.op == opRead && !r.bulk()
+		r.random()
 }
 
 // armBefore describes a head that is about to serve r, if the rule will want to know.
@@ -87,15 +59,12 @@ func (p *Pool) started(c *call, r *request, from scheduler.Arm) {
 	if r.bulk() {
 		return
 	}
-	if r.op == opRead {
-		c.head.model.Served(c.off)
-	}
 	if k.perRequest(r) {
 		p.applyRule(c, r, from)
-	} else if k.whenIdle(c.began) && !k.pending {
+	} else if p.parksIdleHeads(c.began) && !k.pending {
 		// The owner may be about to queue the other copies of a write, so look afterwards.
 		k.pending = true
-		next := c.began + c.transfer.Takes() + k.think
+		next := c.began + c.transfer.Takes() + p.traffic.think
 		p.clock.Go(func() {
 			p.locked(func() {
 				k.pending = false
@@ -112,11 +81,11 @@ func (p *Pool) completed(h *head) {
 	k := &p.parking
 	now := p.clock.Now()
 	h.lastUser = now
-	if !k.whenIdle(now) {
+	if !p.parksIdleHeads(now) {
 		return
 	}
-	h.goHome(now + k.think)
-	if k.outstanding == 0 && !k.resting {
+	h.goHome(now + p.traffic.think)
+	if p.traffic.outstanding == 0 && !k.resting {
 		k.resting = true
 		p.clock.AfterFunc(restAfter, func() { p.locked(p.rest) })
 	}
@@ -125,11 +94,11 @@ func (p *Pool) completed(h *head) {
 func (p *Pool) rest() {
 	k := &p.parking
 	now := p.clock.Now()
-	if left := k.emptied + restAfter - now; k.outstanding == 0 && left > 0 {
+	if left := p.traffic.emptied + restAfter - now; p.traffic.outstanding == 0 && left > 0 {
 		p.clock.AfterFunc(left, func() { p.locked(p.rest) })
 		return
 	}
-	if k.resting = false; k.outstanding == 0 {
+	if k.resting = false; p.traffic.outstanding == 0 {
 		for _, h := range p.heads {
 			h.goHome(now + time.Hour)
 		}
@@ -140,7 +109,9 @@ func (p *Pool) rest() {
 func (h *head) goHome(next time.Duration) {
 	p, k := h.disk.pool, &h.disk.pool.parking
 	now := p.clock.Now()
-	if !h.movable(now) || k.rule == scheduler.AHMAuto && !h.surveyor.calibrated() {
+	// With a quarter of the heads at work, reads need all the choice they can get.
+	busy := p.traffic.crowd > float64(len(p.heads))/4
+	if !h.movable(now) || k.rule == scheduler.AHMAuto && (busy || !h.surveyor.calibrated()) {
 		return
 	}
 	arm := h.model.Arm()
@@ -158,11 +129,11 @@ func (h *head) goHome(next time.Duration) {
 // worthMoving weighs the seek that a move saves against the delay to requests that
 // come while it runs: the next of this client, and those of any others.
 func (h *head) worthMoving(now time.Duration, off int64, next time.Duration) bool {
-	p, k := h.disk.pool, &h.disk.pool.parking
+	p := h.disk.pool
 	c, _ := h.model.Estimate(now, off)
 	takes := c.Finish()
-	others := k.crowd * float64(takes) / float64(max(k.latency, 1)) / float64(len(p.heads))
-	delay := max(now+takes-next, 0) + time.Duration(others*float64(takes)/2)
+	others := p.traffic.crowd * float64(takes) / float64(max(p.traffic.latency, 1)) / float64(len(p.heads))
+	delay := max(now+takes-next, 0) + time.Duration(others*float64(takes))
 	return h.model.Gain() > delay
 }
 
@@ -171,8 +142,7 @@ func (p *Pool) applyRule(c *call, r *request, from scheduler.Arm) {
 	k := &p.parking
 	k.arms, k.movable = append(k.arms[:0], from), append(k.movable[:0], c.head)
 	for _, h := range p.heads {
-		holds := func(s Source) bool { return s.Disk.headAt(s.Off) == h }
-		if h.movable(c.began) && (k.rule != scheduler.AHMJockey || slices.ContainsFunc(r.read.Sources, holds)) {
+		if h.movable(c.began) && (k.rule != scheduler.AHMJockey || slices.ContainsFunc(r.read.Sources, h.reaches)) {
 			k.arms, k.movable = append(k.arms, h.model.Arm()), append(k.movable, h)
 		}
 	}

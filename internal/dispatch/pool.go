@@ -44,6 +44,7 @@ type Pool struct {
 	disks   int    // ever attached
 	serial  uint64 // of the latest request
 
+	traffic     traffic
 	racing      racing
 	parking     parking
 	calibrating calibrating
@@ -51,6 +52,9 @@ type Pool struct {
 	// Scratch space, so that choosing a copy allocates nothing.
 	candidates []scheduler.Candidate
 	offers     []offer
+	waiting    []scheduler.Waiting
+	copies     []scheduler.Copy
+	offsets    []int64
 }
 
 // New returns an empty pool that is guarded by mu.

@@ -33,6 +33,9 @@ func (p *Pool) Read(r *Read) {
 		p.watch(req)
 	}
 	p.place(req, req.arrived)
+	if req.random() {
+		p.expect(req)
+	}
 }
 
 // offer goes with the candidate of the same index.
@@ -68,28 +71,64 @@ func (p *Pool) gather(r *request, now time.Duration) {
 
 // place queues a read that has an open source.
 //
-// Where angles are known, a read whose best head is busy is not yet given to any: it
-// waits at all its busy heads, and the first to find it the quickest in its queue takes
-// it. Other reads are bound to one source at once, and the drive orders them.
+// Where angles are known and queues are short, a read whose best head is busy is not
+// yet given to any: it waits at all its busy heads, and the first to find it the quickest
+// in its queue takes it. Other reads are bound to one source at once, and the drive,
+// which knows its own geometry exactly, orders them.
 func (p *Pool) place(r *request, now time.Duration) {
 	p.gather(r, now)
-	policy := p.chooser.Policy
-	best := p.offers[0]
-	streams := r.read.Sequential && (policy == scheduler.Nearest || policy == scheduler.NearestSeek || policy == scheduler.RoundRobin)
-	if !streams {
+	policy, best, hold := p.chooser.Policy, p.offers[0], false
+	switch {
+	case len(p.offers) == 1:
+	case r.read.Sequential && (policy == scheduler.Nearest || policy == scheduler.NearestSeek):
+	case policy == scheduler.Nearest && r.class == User && p.crowded():
+		best = p.lightest(r, now)
+	default:
 		best = p.offers[p.chooser.Choose(p.candidates)]
+		hold = policy == scheduler.Nearest && r.class == User && best.timed && !best.head.disk.stalled(now)
 	}
 	r.source = best.source
-	if streams || policy != scheduler.Nearest || r.class != User || !best.timed || len(p.offers) == 1 || best.head.disk.stalled(now) {
-		best.head.bind(r)
-		best.head.pump()
-		return
-	}
-	best.head.hold(r)
-	for _, o := range p.offers {
-		if o.timed && len(o.head.calls) > 0 {
-			o.head.hold(r)
+	if hold {
+		best.head.hold(r)
+		for _, o := range p.offers {
+			if o.timed && len(o.head.calls) > 0 {
+				o.head.hold(r)
+			}
 		}
+	} else {
+		best.head.bind(r)
 	}
 	best.head.pump()
+}
+
+// crowded reports whether queues are so long that the drives should order them.
+func (p *Pool) crowded() bool {
+	const perHead = 2.2
+	return p.traffic.crowd > perHead*float64(len(p.heads))
+}
+
+// lightest returns the offer that adds least to the latencies at its drive.
+func (p *Pool) lightest(r *request, now time.Duration) (best offer) {
+	var least time.Duration
+	for i, o := range p.offers {
+		p.offsets = p.offsets[:0]
+		for _, c := range o.head.calls {
+			p.offsets = append(p.offsets, c.off)
+		}
+		primary := o.head == p.offers[0].head
+		burden := o.head.backlog(r) + o.head.model.Burden(now, p.offsets, r.read.Sources[o.source].Off, primary)
+		if i == 0 || burden < least {
+			best, least = o, burden
+		}
+	}
+	return best
+}
+
+// expect tells the heads where a client's read fell.
+func (p *Pool) expect(r *request) {
+	p.copies = p.copies[:0]
+	for _, s := range r.read.Sources {
+		p.copies = append(p.copies, scheduler.Copy{Head: s.Disk.headAt(s.Off).model, Offset: s.Off})
+	}
+	scheduler.Expect(p.copies)
 }

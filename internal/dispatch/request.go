@@ -48,6 +48,9 @@ func (r *request) bulk() bool {
 	return r.n > long || r.read != nil && r.read.Sequential
 }
 
+// random reports whether r is one of the reads that heads are parked for.
+func (r *request) random() bool { return r.class == User && r.op == opRead && !r.bulk() }
+
 func (r *request) sourceOn(d *Disk) int {
 	if r.read == nil {
 		return 0
@@ -68,7 +71,7 @@ func (p *Pool) admit(r *request) {
 	r.serial, r.arrived = p.serial, p.clock.Now()
 	r.queuedAt, r.tried = r.headRoom[:0], r.diskRoom[:0]
 	if r.class == User {
-		p.parking.arrive(r)
+		p.traffic.arrive(r)
 	}
 }
 
@@ -82,7 +85,7 @@ func (p *Pool) finish(r *request, source int, data []byte, err error) bool {
 	r.withdraw()
 	p.racing.forget(r)
 	if r.class == User {
-		p.parking.leave(r, p.clock.Now())
+		p.traffic.leave(r, p.clock.Now())
 	}
 	if r.read == nil {
 		r.done(err)

@@ -1,0 +1,37 @@
+package dispatch
+
+import "time"
+
+// averaged is the number of requests that the running means remember.
+const averaged = 32
+
+// traffic describes the load that clients put on the pool.
+type traffic struct {
+	outstanding int
+	emptied     time.Duration // when outstanding last fell to zero
+	lastRead    time.Duration // the arrival of the last random read
+	reading     bool          // there has been one
+
+	// Running means: the requests that a random read finds outstanding, the pause
+	// between the end of all requests and the next, and the latency.
+	crowd          float64
+	think, latency time.Duration
+}
+
+func (t *traffic) arrive(r *request) {
+	if t.outstanding == 0 {
+		t.think += (min(r.arrived-t.emptied, restAfter) - t.think) / averaged
+	}
+	if r.random() {
+		t.crowd += (float64(t.outstanding) - t.crowd) / averaged
+		t.lastRead, t.reading = r.arrived, true
+	}
+	t.outstanding++
+}
+
+func (t *traffic) leave(r *request, now time.Duration) {
+	t.latency += (now - r.arrived - t.latency) / averaged
+	if t.outstanding--; t.outstanding == 0 {
+		t.emptied = now
+	}
+}
