@@ -32,6 +32,7 @@ type Entry struct {
 	Size int64  `json:"size_bytes"`
 
 	// These are set for an array.
+	Disks    int    `json:"disks,omitempty"`
 	Layout   string `json:"layout,omitempty"`
 	Copies   int    `json:"copies,omitempty"`
 	Replicas int    `json:"replicas,omitempty"`

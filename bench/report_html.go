@@ -74,7 +74,7 @@ func label(name string) string {
 func (p *page) label(e Entry) string {
 	name := label(e.Target)
 	if e.Baseline {
-		name += " (read rule)"
+		name += " read rule"
 	} else if e.Policy != "" {
 		name += ", " + e.Policy
 	}
@@ -140,22 +140,27 @@ func (p *page) drawSideBySide() {
 		bars = append(bars, bar)
 	}
 	workload, _, _ := strings.Cut(p.Workload, ";")
+	if slices.ContainsFunc(entries, func(e Entry) bool { return e.Baseline }) {
+		workload += fmt.Sprintf(", %d disks", entries[0].Disks)
+		axis += ", and the gain over md's best"
+	}
 	p.draw(chart.Bars(fmt.Sprintf("%s (%s)", oneLine(workload), p.Kinds), axis, bars))
 }
 
 func (p *page) drawDistribution() {
 	nines := func(share float64) float64 { return -math.Log10(1 - share) }
 	var series []chart.Series
-	end := 1.0
+	end, lowestMedian, highest := 1.0, math.Inf(1), 0.0
 	for _, e := range p.sample(6, 2) {
 		s := chart.Series{Label: p.label(e), Dashed: e.Baseline}
 		for _, q := range e.curve {
 			// Beyond this the curve would only repeat the slowest request.
 			if len(s.Points) == 0 || (1-q.share)*float64(e.Requests) >= 1 {
 				s.Points = append(s.Points, plotter.XY{X: nines(q.share), Y: milliseconds(max(q.latency, 1))})
-				end = max(end, nines(q.share))
+				end, highest = max(end, nines(q.share)), max(highest, milliseconds(q.latency))
 			}
 		}
+		lowestMedian = min(lowestMedian, milliseconds(e.P50))
 		if len(s.Points) > 0 {
 			series = append(series, s)
 		}
@@ -171,7 +176,7 @@ func (p *page) drawDistribution() {
 	}
 	p.begin("Latency distribution", "The time within which each share of requests finished. Lower is better, and the tail is on the right.")
 	p.draw(chart.Lines("Latency by percentile ("+p.Kinds+")",
-		chart.Axis{Label: "share of requests", Ticks: ticks}, chart.Axis{Label: "latency, ms", Log: true}, series))
+		chart.Axis{Label: "share of requests", Ticks: ticks}, chart.Axis{Label: "latency, ms", Log: highest > 10*lowestMedian}, series))
 }
 
 var percentTicks = []plot.Tick{{Value: 0, Label: "0%"}, {Value: 0.25, Label: "25%"}, {Value: 0.5, Label: "50%"}, {Value: 0.75, Label: "75%"}, {Value: 1, Label: "100%"}}
@@ -182,22 +187,29 @@ func (p *page) drawHeads() {
 		return
 	}
 	p.begin("Head positions", "The address that each disk last served, early in the run. 0% is the first sector, on a hard disk's outer edge.")
+	// The charts share their axes, so that they can be compared.
+	end, innermost := longest, 0.0
+	for _, e := range entries {
+		var last time.Duration
+		for _, h := range e.Heads {
+			last, innermost = max(last, slices.Max(h.Times)), max(innermost, slices.Max(h.Positions))
+		}
+		end = min(end, last)
+	}
 	for _, e := range entries {
 		var series []chart.Series
-		var end time.Duration
-		for _, h := range e.Heads {
-			end = max(end, slices.Max(h.Times))
-		}
 		for _, h := range e.Heads {
 			s := chart.Series{Label: label(h.Name), Steps: true}
-			for i, at := range h.Times {
-				s.Points = append(s.Points, plotter.XY{X: at.Seconds(), Y: h.Positions[i]})
+			for i := 0; i < len(h.Times) && h.Times[i] <= end; i++ {
+				s.Points = append(s.Points, plotter.XY{X: h.Times[i].Seconds(), Y: 100 * h.Positions[i]})
 			}
-			s.Points = append(s.Points, plotter.XY{X: end.Seconds(), Y: h.Positions[len(h.Positions)-1]})
-			series = append(series, s)
+			if n := len(s.Points); n > 0 {
+				s.Points = append(s.Points, plotter.XY{X: end.Seconds(), Y: s.Points[n-1].Y})
+				series = append(series, s)
+			}
 		}
 		p.draw(chart.Lines(fmt.Sprintf("%s (%s)", strings.TrimSuffix(p.label(e), " ("+e.Kind+")"), e.Kind),
-			chart.Axis{Label: "seconds"}, chart.Axis{Label: "position on the disk", Ticks: percentTicks}, series))
+			chart.Axis{Label: "seconds"}, chart.Axis{Label: "position on the disk, %", Max: 100 * innermost}, series))
 	}
 }
 

@@ -142,14 +142,14 @@ func (r Report) WriteCSV(w io.Writer) error {
 		}
 		return csv.NewWriter(w).WriteAll(rows)
 	}
-	rows := [][]string{strings.Fields("target kind size_bytes layout copies replicas policy ahm baseline requests reads writes elapsed_ns max_ns saturated")}
+	rows := [][]string{strings.Fields("target kind size_bytes disks layout copies replicas policy ahm baseline requests reads writes elapsed_ns max_ns saturated")}
 	for _, name := range strings.Fields("iops bytes_per_second mean_ns p50_ns p99_ns p999_ns") {
 		rows[0] = append(rows[0], name, name+"_low", name+"_high")
 	}
 	for _, e := range r.Results {
 		row := []string{inert(e.Target), e.Kind}
 		for _, v := range []any{
-			e.Size, e.Layout, e.Copies, e.Replicas, e.Policy, e.AHM, e.Baseline,
+			e.Size, e.Disks, e.Layout, e.Copies, e.Replicas, e.Policy, e.AHM, e.Baseline,
 			e.Requests, e.Reads, e.Writes, int64(e.Elapsed), int64(e.Max), e.Saturated,
 		} {
 			row = append(row, fmt.Sprint(v))

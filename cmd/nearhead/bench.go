@@ -16,6 +16,7 @@ import (
 	"golang.org/x/term"
 
 	"nearhead/bench"
+	"nearhead/device"
 	"nearhead/internal/harness"
 )
 
@@ -52,7 +53,7 @@ devices, which it overwrites, and ranks them beside md's read rules.`,
 }
 
 func (f *benchFlags) run(ctx context.Context, cmd *cobra.Command, args []string) error {
-	inputs := append([]string{f.trace, f.disks.Profile}, args...)
+	inputs := append([]string{f.trace, f.profile}, args...)
 	if err := cmp.Or(checkBenchOutput(f.html, ".html", inputs), checkBenchOutput(f.save, ".json", inputs)); err != nil {
 		return err
 	}
@@ -89,6 +90,13 @@ func (f *benchFlags) measure(ctx context.Context, status io.Writer, args []strin
 		if job.Trace.Length == 0 {
 			job.Load.Speed = 0 // it has no times to keep
 		}
+	}
+	if f.profile != "" {
+		profile, err := device.LoadProfile(f.profile)
+		if err != nil {
+			return report, err
+		}
+		f.disks.Profile = &profile
 	}
 	switch {
 	case f.probe:

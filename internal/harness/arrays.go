@@ -40,10 +40,15 @@ func Arrays(ctx context.Context, j Job, d Disks, c Choices) (r bench.Report, err
 	if err != nil {
 		return r, err
 	}
-	bare := !c.Compare && len(c.Layouts)+c.Copies+len(c.Replicas)+len(c.Policies)+len(c.AHMs) == 0
+	bare := !c.Compare && d.Loops+d.Emulated == 1 && len(c.Layouts)+c.Copies+len(c.Replicas)+len(c.Policies)+len(c.AHMs) == 0
+	if !bare && d.Profile != nil && d.Profile.Size > maxDefaultVolume && d.Size == 0 && j.Workload.Size == 0 {
+		d.Size = maxDefaultVolume
+		r.Notes = append(r.Notes, fmt.Sprintf("The profile's %v is scaled down over the same stroke, to keep the run short; --disk-size overrides.",
+			units.Size(d.Profile.Size)))
+	}
 	err = d.use(ctx, j, func(s *scratch) error {
 		t := &trial{Job: j, scratch: s, report: &r, size: j.Workload.Size}
-		if bare && len(s.devs) == 1 {
+		if bare {
 			return t.measureBare(ctx)
 		}
 		return t.measureAll(ctx, contenders, c.Compare)
@@ -253,7 +258,7 @@ func (t *trial) measure(ctx context.Context, c contender, serving dispatch.Optio
 	heads := t.newRecorder(t.clock)
 	return t.withArray(serving, heads, func(a *array.Array) error {
 		entry := bench.Entry{
-			Target: c.name, Kind: t.kind, Size: t.size, Baseline: c.baseline,
+			Target: c.name, Kind: t.kind, Size: t.size, Disks: len(t.devs), Baseline: c.baseline,
 			Layout: string(c.shape.Kind), Copies: c.shape.Copies, Replicas: c.shape.Replicas, Policy: serving.Policy, AHM: serving.AHM,
 		}
 		err := t.run(ctx, t.report, t.clock, entry, t.target(a), a.SectorSize(), heads)

@@ -130,19 +130,15 @@ func TestInterruptionKeepsResultsAndRemovesLoops(t *testing.T) {
 
 // The profile that a probe saves must make an emulated drive like the one probed.
 func TestProbedProfileEmulatesTheDrive(t *testing.T) {
-	original, probed := filepath.Join(t.TempDir(), "a.json"), filepath.Join(t.TempDir(), "b.json")
 	profile := device.DefaultProfile(4 * units.GiB)
 	profile.RPM = 5400
-	if err := profile.Save(original); err != nil {
-		t.Fatal(err)
-	}
-	r, err := Probe(t.Context(), Job{}, Disks{Emulated: 1, Profile: original})
-	if err != nil || r.Probe.Kind != "emulated" || math.Abs(r.Probe.Profile.RPM/5400-1) > 0.01 || r.Probe.Profile.Save(probed) != nil {
+	r, err := Probe(t.Context(), Job{}, Disks{Emulated: 1, Profile: &profile})
+	if err != nil || r.Probe.Kind != "emulated" || math.Abs(r.Probe.Profile.RPM/5400-1) > 0.01 {
 		t.Fatalf("got %+v, %v", r.Probe, err)
 	}
 	var iops []float64
-	for _, path := range []string{original, probed} {
-		r, err := Arrays(t.Context(), Job{Load: bench.Load{Requests: 3000}}, Disks{Emulated: 1, Profile: path}, Choices{})
+	for _, p := range []device.Profile{profile, r.Probe.Profile} {
+		r, err := Arrays(t.Context(), Job{Load: bench.Load{Requests: 3000}}, Disks{Emulated: 1, Profile: &p}, Choices{})
 		if err != nil {
 			t.Fatal(err)
 		}

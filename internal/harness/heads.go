@@ -15,7 +15,7 @@ import (
 
 const (
 	// The record ends when one head has this many moves, which is all a chart can show.
-	maxMoves = 60
+	maxMoves = 40
 	// shortestMove thins the record of a device that is faster than any disk.
 	shortestMove = time.Millisecond
 	pollInterval = 20 * time.Millisecond

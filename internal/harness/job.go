@@ -112,7 +112,7 @@ func (j Job) report() bench.Report {
 		r.Workload += fmt.Sprintf(", think time %v", l.Think)
 	}
 	if l.Duration > 0 {
-		r.Workload += fmt.Sprintf("; %v", l.Duration)
+		r.Workload += fmt.Sprintf("; %g s", l.Duration.Seconds())
 	}
 	if l.Requests > 0 {
 		r.Workload += fmt.Sprintf("; %d requests", l.Requests)

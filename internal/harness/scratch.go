@@ -24,8 +24,8 @@ type Disks struct {
 	Loops, Emulated int
 	// Size is that of each loop device or emulated drive, or zero for the default.
 	Size    int64
-	Dir     string // for the files of the loop devices
-	Profile string // the path of the emulated drives' profile, if they have one
+	Dir     string          // for the files of the loop devices
+	Profile *device.Profile // of the emulated drives; nil for the default
 }
 
 const (
@@ -67,13 +67,11 @@ func (d Disks) use(ctx context.Context, j Job, f func(*scratch) error) (err erro
 	return f(s)
 }
 
-func (s *scratch) emulate(v *clock.Virtual, d Disks, seed uint64) (err error) {
+func (s *scratch) emulate(v *clock.Virtual, d Disks, seed uint64) error {
 	s.kind, s.clock = kindEmulated, v
 	profile := device.DefaultProfile(cmp.Or(d.Size, defaultEmulatedSize))
-	if d.Profile != "" {
-		if profile, err = device.LoadProfile(d.Profile); err != nil {
-			return err
-		}
+	if d.Profile != nil {
+		profile = *d.Profile
 		profile.Size = cmp.Or(d.Size/device.BlockSize*device.BlockSize, profile.Size)
 	}
 	for i := range d.Emulated {

@@ -162,7 +162,7 @@ func openArray(s control.Status, write bool) (*target, error) {
 		}
 	}
 	return &target{Device: v, status: &s, entry: bench.Entry{
-		Target: s.Name, Kind: kindOf(members...),
+		Target: s.Name, Kind: kindOf(members...), Disks: len(members),
 		Layout: s.Layout, Copies: s.Copies, Replicas: s.Replicas, Policy: s.Policy, AHM: s.AHM,
 	}}, nil
 }

@@ -3,6 +3,8 @@
 package chart
 
 import (
+	"fmt"
+	"html"
 	"image/color"
 	"math"
 	"regexp"
@@ -39,6 +41,8 @@ type Axis struct {
 	Label string
 	// Log asks for a logarithmic axis. Otherwise it starts at zero.
 	Log bool
+	// Max, if set, is the least that the axis reaches.
+	Max float64
 	// Ticks, if set, fix the marks and the range.
 	Ticks []plot.Tick
 }
@@ -54,7 +58,7 @@ func (a Axis) apply(axis *plot.Axis) {
 		axis.Scale, axis.Tick.Marker = plot.LogScale{}, plot.TickerFunc(logTicks)
 	default:
 		axis.Min, axis.Tick.Marker = 0, plot.TickerFunc(linearTicks)
-		axis.Max = max(axis.Max*1.03, math.SmallestNonzeroFloat32)
+		axis.Max = max(axis.Max*1.03, a.Max*1.03, math.SmallestNonzeroFloat32)
 	}
 }
 
@@ -113,10 +117,21 @@ func newPlot(title string) *plot.Plot {
 }
 
 var (
-	longNumber = regexp.MustCompile(`(\d\.\d\d)\d+`)
-	tag        = regexp.MustCompile(`<[^>]*>`)
-	fontFamily = regexp.MustCompile(`font-family:[^;"]*`)
+	longNumber  = regexp.MustCompile(`(\d\.\d\d)\d+`)
+	tag         = regexp.MustCompile(`<[^>]*>`)
+	textElement = regexp.MustCompile(`<text[^>]*font-size:([\d.]+)px[^>]*>([^<]*)`)
+	fontFamily  = regexp.MustCompile(`font-family:[^;"]*`)
 )
+
+// pinWidth holds a text element to the width that it was laid out for, so that it
+// overlaps nothing where the reader has another font.
+func pinWidth(element string) string {
+	parts, s := textElement.FindStringSubmatch(element), style()
+	size, _ := strconv.ParseFloat(parts[1], 64) // the pattern admits only a number
+	s.Font.Size = vg.Length(size)
+	return fmt.Sprintf(`<text textLength="%.1f" lengthAdjust="spacingAndGlyphs"%s`,
+		s.Width(strings.TrimSpace(html.UnescapeString(parts[2]))), strings.TrimPrefix(element, "<text"))
+}
 
 // render returns an svg element that can stand in a page or in a file of its own.
 func render(height vg.Length, paint func(draw.Canvas)) (string, error) {
@@ -127,7 +142,7 @@ func render(height vg.Length, paint func(draw.Canvas)) (string, error) {
 		return "", err
 	}
 	_, element, _ := strings.Cut(b.String(), "<svg")
-	return tag.ReplaceAllStringFunc("<svg"+element, func(t string) string {
+	return tag.ReplaceAllStringFunc("<svg"+textElement.ReplaceAllStringFunc(element, pinWidth), func(t string) string {
 		return fontFamily.ReplaceAllString(longNumber.ReplaceAllString(t, "$1"), "font-family:Arial,Liberation Sans,sans-serif")
 	}), nil
 }
