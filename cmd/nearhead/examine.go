@@ -73,9 +73,9 @@ func writeExamination(w io.Writer, e array.Examination) {
 	fmt.Fprintf(t, "  created\t%s\n", timeText(e.Created))
 	if len(e.Members) > 0 { // otherwise only the superblock could be read
 		fmt.Fprintf(t, "  last written\t%s\n", timeText(e.LastWrite))
-		state := "in use, or not stopped cleanly"
+		state := "with writes under way: it is running, or it crashed"
 		if e.Clean {
-			state = "stopped cleanly"
+			state = "clean"
 		}
 		fmt.Fprintf(t, "  generation\t%d, %s\n", e.Generation, state)
 		fmt.Fprintf(t, "  volume\t%v, %s, %d-byte sectors\n", units.Size(e.Size), shapeText(e.Layout, e.Copies, e.Replicas), e.SectorSize)

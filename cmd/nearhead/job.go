@@ -125,7 +125,7 @@ func (m *meter) line(job array.JobStatus, now time.Time) string {
 		*m = meter{now, job.Done}
 	}
 	line := fmt.Sprintf("%s: %s", job.Kind, top.Progress(job))
-	if elapsed := now.Sub(m.since).Seconds(); elapsed >= 1 && job.Done > m.base {
+	if elapsed := now.Sub(m.since).Seconds(); elapsed >= 1 && job.Done > m.base && job.Kind != array.JobCalibrate {
 		speed := float64(job.Done-m.base) / elapsed
 		left := time.Duration(float64(job.Total-job.Done)/speed) * time.Second
 		line += fmt.Sprintf(", %v/s, %v left", units.Size(speed), left)

@@ -104,6 +104,14 @@ func (d *Daemon) search(ctx context.Context) ([]sighting, error) {
 			return nil, ErrInterrupted
 		case <-time.After(rescanInterval):
 		}
+		// A disk that is spinning up may fail its first reads.
+		seen = slices.DeleteFunc(seen, func(s sighting) bool {
+			again := s.damaged() && time.Since(began) < d.Config.Wait.Duration
+			if again {
+				delete(scan.known, s.id)
+			}
+			return again
+		})
 	}
 }
 

@@ -1,21 +1,17 @@
 package daemon
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"nearhead/device"
 	"nearhead/internal/array"
 	"nearhead/internal/control"
 	"nearhead/internal/meta"
 )
-
-// returnInterval is how often a degraded array looks for disks that have appeared.
-const returnInterval = 2 * time.Second
 
 func inService(m array.MemberStatus) bool {
 	return m.State == array.MemberActive || m.State == array.MemberRebuilding || m.State == array.MemberSpare
@@ -62,8 +58,21 @@ func (d *Daemon) withMember(name string, command func(uuid string) error) error 
 }
 
 func (d *Daemon) replace(a control.ReplaceArgs) error {
-	return d.withMember(a.Member, func(uuid string) error {
-		return d.admit(a.Path, a.Force, func(dev device.Device) error { return d.array.Replace(uuid, dev, a.Force) })
+	return d.withMember(a.Member, func(old string) error {
+		spare, known := d.memberOn(a.Path)
+		fromSpare := known && spare.State == array.MemberSpare && spare.UUID != old && d.holds(spare, a.Path)
+		if fromSpare {
+			if err := d.remove(spare.UUID); err != nil {
+				return err
+			}
+		}
+		err := d.admit(a.Path, a.Force, func(dev device.Device) error { return d.array.Replace(old, dev, a.Force) })
+		if err != nil && fromSpare {
+			return errors.Join(err, d.admit(a.Path, false, func(dev device.Device) error {
+				return d.array.Add(dev, array.AddOptions{Spare: true})
+			}))
+		}
+		return err
 	})
 }
 
@@ -155,45 +164,6 @@ func (d *Daemon) letGo(m array.MemberStatus, path string) error {
 	}
 	delete(d.held, m.UUID)
 	return nil
-}
-
-// watchForReturns adds a member that appears while the array runs without it. It reads
-// only devices that are new, so disks that have spun down stay so. A member that was
-// failed, and never went away, is left for the administrator to judge.
-func (d *Daemon) watchForReturns(ctx context.Context) {
-	scan := newScanner()
-	d.membership.Lock()
-	for _, held := range d.held {
-		scan.known[held.id] = true
-	}
-	d.membership.Unlock()
-	for ticks := time.Tick(returnInterval); ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticks:
-		}
-		s := d.array.Status()
-		if !slices.ContainsFunc(s.Members, func(m array.MemberStatus) bool { return !inService(m) }) {
-			continue
-		}
-		scan.look(ctx, candidates(d.Config))
-		for _, seen := range scan.collect(ctx, returnInterval) {
-			if seen.err == nil && seen.UUID == s.UUID && d.isReturning(seen) {
-				d.Log.Info("a member has returned", "path", seen.path)
-				if _, err := d.add(control.AddArgs{Path: seen.path}); err != nil {
-					d.Log.Warn("the member stays out", "path", seen.path, "error", err)
-				}
-			}
-		}
-	}
-}
-
-func (d *Daemon) isReturning(seen sighting) bool {
-	d.membership.Lock()
-	defer d.membership.Unlock()
-	m, err := d.member(seen.MemberUUID)
-	return err == nil && !inService(m) && !d.usable(m, seen.path)
 }
 
 func (d *Daemon) remove(uuid string) error {

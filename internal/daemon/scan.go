@@ -3,11 +3,14 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"nearhead/device"
 	"nearhead/internal/array"
@@ -65,27 +68,50 @@ func attribute(dir, name string) string {
 type sighting struct {
 	array.Examination
 	path string
-	id   identity
+	id   medium
 	err  error
+}
+
+// medium is what a device holds at one time. A loop device or a disk that is not ready
+// keeps its identity while its contents come and go.
+type medium struct {
+	identity
+	size, sequence string
+}
+
+func mediumAt(path string) (medium, error) {
+	id, err := identify(path)
+	if err != nil {
+		return medium{}, err
+	}
+	if id.inode == 0 {
+		dir := fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(id.number), unix.Minor(id.number))
+		return medium{id, attribute(dir, "size"), attribute(dir, "diskseq")}, nil
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return medium{}, err
+	}
+	return medium{identity: id, size: fmt.Sprint(info.Size())}, nil
 }
 
 // scanner looks at each device once, all of them at the same time, so that neither a
 // hung disk nor a sleeping one is troubled twice.
 type scanner struct {
-	known   map[identity]bool
+	known   map[medium]bool
 	results chan sighting
 	pending int
 }
 
 func newScanner() *scanner {
-	return &scanner{known: map[identity]bool{}, results: make(chan sighting)}
+	return &scanner{known: map[medium]bool{}, results: make(chan sighting)}
 }
 
 // look starts on those of the paths that are new or have changed.
 func (s *scanner) look(ctx context.Context, paths []string) {
-	present := map[identity]bool{}
+	present := map[medium]bool{}
 	for _, path := range paths {
-		id, err := identify(path)
+		id, err := mediumAt(path)
 		if err != nil || present[id] {
 			continue
 		}

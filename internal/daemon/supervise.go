@@ -53,11 +53,8 @@ func (d *Daemon) supervise(ctx context.Context) {
 		if !IsService() {
 			continue
 		}
-		text, stalled := summary(d.array.Status()), d.array.Stalled()
-		// The engine needs one timeout to give up on a disk. Only beyond two is it stuck itself.
-		if stalled > 2*d.DiskTimeout.Duration {
-			text = fmt.Sprintf("stalled: no request has completed for %v", stalled.Round(time.Second))
-		} else if watchdog > 0 {
+		text, alive := pulse(d.array.Status(), d.array.Stalled(), d.DiskTimeout.Duration)
+		if alive && watchdog > 0 {
 			notify("WATCHDOG=1")
 		}
 		if text != shown {
@@ -65,6 +62,15 @@ func (d *Daemon) supervise(ctx context.Context) {
 			notify("STATUS=" + text)
 		}
 	}
+}
+
+// pulse gives the status text, and whether the array makes progress. The engine needs
+// one timeout to give up on a disk, so only beyond two is it stuck itself.
+func pulse(s array.Status, stalled, diskTimeout time.Duration) (text string, alive bool) {
+	if stalled > 2*diskTimeout {
+		return fmt.Sprintf("stalled: no request has completed for %v", stalled.Round(time.Second)), false
+	}
+	return summary(s), true
 }
 
 func summary(s array.Status) string {

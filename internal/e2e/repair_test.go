@@ -81,6 +81,22 @@ func TestSpareTakesOver(t *testing.T) {
 	h.verify(1)
 }
 
+func TestReplaceOntoASpare(t *testing.T) {
+	h := newHost(t)
+	h.mirror(h.disks("a.img", "b.img")...)
+	h.serve()
+	h.disks("spare.img", "tiny.img")
+	check(t, os.Truncate(h.path("tiny.img"), 8*units.MiB))
+	h.must("add spare.img")
+	h.must("add tiny.img")
+	h.exits(1, "replace a.img tiny.img", "too small")
+	h.wantState("tiny.img", array.MemberSpare)
+	h.exits(1, "replace a.img b.img", "already member")
+	h.must("replace a.img spare.img")
+	h.must("fail b.img")
+	h.verify(1)
+}
+
 func TestRefusedForceDestroysNothing(t *testing.T) {
 	h := newHost(t)
 	h.mirror(h.disks("a.img", "b.img")...)

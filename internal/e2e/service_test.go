@@ -46,6 +46,7 @@ func TestTalksToSystemd(t *testing.T) {
 	await("WATCHDOG=1")
 	h.must("fail a.img")
 	await("STATUS=degraded, 1 of 2")
+	h.fill(2)
 	check(t, s.process.Signal(syscall.SIGTERM))
 	await("STOPPING=1")
 	<-s.ended
@@ -67,6 +68,18 @@ func TestWaitForLateDisksIsBounded(t *testing.T) {
 	h.contains(s.log(), "going on without a device")
 	h.wantState("b.img", array.MemberMissing)
 	h.verify(1)
+}
+
+func TestDiskThatIsNotReadyIsLookedAtAgain(t *testing.T) {
+	h := newHost(t)
+	h.mirror(h.disks("a.img", "b.img")...)
+	contents, err := os.ReadFile(h.path("b.img"))
+	check(t, err)
+	check(t, os.Truncate(h.path("b.img"), 0))
+	s := h.launch("--wait", "1h")
+	s.awaitLog("waiting for late disks")
+	check(t, os.WriteFile(h.path("b.img"), contents, 0o600))
+	s.awaitLog("serving")
 }
 
 func TestOneDaemonForEachNameAndDisk(t *testing.T) {

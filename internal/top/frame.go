@@ -146,7 +146,10 @@ func jobLine(j array.JobStatus) string {
 func Progress(j array.JobStatus) string {
 	text := "starting"
 	if j.Total > 0 {
-		text = fmt.Sprintf("%.0f%% of %v", math.Floor(100*float64(j.Done)/float64(j.Total)), units.Size(j.Total))
+		text = fmt.Sprintf("%.0f%%", math.Floor(100*float64(j.Done)/float64(j.Total)))
+		if j.Kind != array.JobCalibrate { // its work is not counted in bytes
+			text += fmt.Sprintf(" of %v", units.Size(j.Total))
+		}
 	}
 	if j.Paused != "" {
 		text += ", paused: " + j.Paused

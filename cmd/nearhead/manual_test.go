@@ -1,0 +1,57 @@
+package main
+
+import (
+	"os"
+	"reflect"
+	"strings"
+	"testing"
+
+	"nearhead/internal/array"
+	"nearhead/internal/config"
+	"nearhead/internal/control"
+	"nearhead/internal/daemon"
+)
+
+// tagsOf lists the JSON names of a type's fields, at any depth.
+func tagsOf(t reflect.Type) (names []string) {
+	if t.Kind() == reflect.Slice {
+		return tagsOf(t.Elem())
+	}
+	if t.Kind() != reflect.Struct || !strings.HasPrefix(t.PkgPath(), "nearhead/") {
+		return nil
+	}
+	for field := range t.Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		if name != "" && name != "-" {
+			names = append(names, name)
+		}
+		names = append(names, tagsOf(field.Type)...)
+	}
+	return names
+}
+
+func TestEveryJSONFieldIsDocumented(t *testing.T) {
+	page, err := os.ReadFile("../../docs/commands.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, result := range []reflect.Type{
+		reflect.TypeFor[control.Status](), reflect.TypeFor[control.Optimized](),
+		reflect.TypeFor[array.ScrubReport](), reflect.TypeFor[daemon.Created](),
+	} {
+		for _, name := range tagsOf(result) {
+			if text := string(page); !strings.Contains(text, "`"+name+"`") && !strings.Contains(text, "`"+name+"[]`") {
+				t.Errorf("the manual lacks the field %s of %v", name, result)
+			}
+		}
+	}
+}
+
+func TestEveryKeyIsAFlagOfServe(t *testing.T) {
+	for field := range reflect.TypeFor[config.Config]().Fields() {
+		key := field.Tag.Get("toml")
+		if key != "devices" && key != "drive" && newServeCommand().Flags().Lookup(strings.ReplaceAll(key, "_", "-")) == nil {
+			t.Errorf("the key %s has no flag", key)
+		}
+	}
+}
