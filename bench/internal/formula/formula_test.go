@@ -33,6 +33,18 @@ func TestMirrorFormulas(t *testing.T) {
 	}
 }
 
+func TestNearestServerGivesUpOnAChainThatSettlesSlowly(t *testing.T) {
+	// In a ring of two-zone disks, a gap between heads must wander until it meets a spare head.
+	const disks = 15
+	ring := &layout.Table{}
+	for d := range layout.DiskID(disks) {
+		ring.Extents = append(ring.Extents, []layout.Place{{Disk: d}, {Disk: (d + 1) % disks, Slot: 1}})
+	}
+	if got := NearestServer(ring, disks, 2); !math.IsNaN(got) {
+		t.Errorf("got %v, want NaN", got)
+	}
+}
+
 func TestBalanceThresholdLiesWithinTheorem7(t *testing.T) {
 	near(t, "three copies", BalanceThreshold(3), 0.918, 0.0005)
 	for copies := 2; copies <= 8; copies++ {

@@ -36,15 +36,20 @@ func BestPartition(zones, copies int) float64 {
 	return (band*band - 1) / (3 * band) / float64(zones-1)
 }
 
-// maxTransitions bounds the work of one step of the chain in NearestServer.
-const maxTransitions = 1 << 20
+// NearestServer follows at most maxTransitions, about a second's work. A chain that
+// this would not take through fewestSteps is not begun.
+const (
+	maxTransitions = 1 << 25
+	fewestSteps    = 32
+)
 
 // NearestServer is the exact mean seek of the nearest-server rule with random ties,
 // from the stationary distribution of the heads. It is NaN if the Markov chain, with
-// zones^disks states, is too large to solve.
+// zones^disks states, is too large or too slow to settle.
 func NearestServer(t *layout.Table, disks, zones int) float64 {
 	states := math.Pow(float64(zones), float64(disks))
-	if states*float64(len(t.Extents)) > maxTransitions {
+	steps := int(maxTransitions / (states * float64(len(t.Extents))))
+	if steps < fewestSteps {
 		return math.NaN()
 	}
 	// A state is the zones of the heads, as the digits of a number.
@@ -58,7 +63,7 @@ func NearestServer(t *layout.Table, disks, zones int) float64 {
 	}
 	heads := make([]int, disks)
 	var nearest []int // the states that a read may lead to
-	for {
+	for range steps {
 		var mean float64
 		clear(next)
 		for s, chance := range now {
@@ -93,6 +98,7 @@ func NearestServer(t *layout.Table, disks, zones int) float64 {
 		}
 		now, next = next, now
 	}
+	return math.NaN()
 }
 
 // Jockey is the mean seek of a mirrored pair whose idle head goes two thirds of the
