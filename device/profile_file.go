@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"reflect"
 
 	"nearhead/internal/textfile"
 	"nearhead/internal/units"
@@ -59,6 +60,9 @@ func explainJSON(err error, text []byte) error {
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		if e.Field == "" {
 			return fmt.Errorf("it holds a JSON %s, not an object; %s", e.Value, cure)
+		}
+		if e.Type.Kind() == reflect.Int || e.Type.Kind() == reflect.Int64 {
+			return fmt.Errorf("line %d: %s must be a whole number, in digits only", line(e.Offset), e.Field)
 		}
 		return fmt.Errorf("line %d: %s cannot be a JSON %s; %s", line(e.Offset), e.Field, e.Value, cure)
 	}

@@ -49,6 +49,7 @@ func TestBadProfiles(t *testing.T) {
 		strings.Repeat(" ", 2<<20):     "limit",
 		open + `"rpm": 5400,}`:         "line 2 is not JSON",
 		open + `"rpm": "fast"}`:        "line 2: rpm",
+		`{"size_bytes": 16e12}`:        "whole number",
 		open + `"rmp": 5400}`:          `unknown field "rmp"`,
 		open + `"rpm": 5400} {}`:       "text after",
 		open + `"sector_size": 0}`:     "512 or 4096",

@@ -22,6 +22,9 @@ data, and measures random reads. The drives live in memory and run in virtual
 time, so it needs no root and no hardware, and touches no file.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := o.Validate(); err != nil {
+				return &exitError{exitUsage, err}
+			}
 			if !wantsJSON(cmd) {
 				fmt.Fprintln(cmd.ErrOrStderr(), "Creating, calibrating, filling and measuring four arrays...")
 			}

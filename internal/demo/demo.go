@@ -32,6 +32,15 @@ type Options struct {
 // Defaults take a few seconds.
 func Defaults() Options { return Options{Disks: 6, DiskSize: units.GiB, Reads: 20000, Seed: 1} }
 
+// Validate reports what Run would refuse.
+func (o Options) Validate() error {
+	const fewest, most = 2, 24
+	if o.Disks < fewest || o.Disks > most {
+		return fmt.Errorf("the demo takes %d to %d disks, not %d", fewest, most, o.Disks)
+	}
+	return nil
+}
+
 // Report is what `nearhead demo --json` prints.
 type Report struct {
 	// Emulated is always set, so that the figures are not taken for hardware's.
@@ -76,9 +85,8 @@ func contenders() []Result {
 
 // Run builds each array on its own set of the same drives.
 func Run(ctx context.Context, o Options) (Report, error) {
-	const fewest, most = 2, 24
-	if o.Disks < fewest || o.Disks > most {
-		return Report{}, fmt.Errorf("the demo takes %d to %d disks, not %d", fewest, most, o.Disks)
+	if err := o.Validate(); err != nil {
+		return Report{}, err
 	}
 	profile := device.DefaultProfile(o.DiskSize)
 	report := Report{
