@@ -56,11 +56,16 @@ func wantCopiesApart(t *testing.T, a *array.Array, members []device.Device) {
 	}
 }
 
+// The gain falls as the 32 requests spread over more heads, each with fewer to reorder.
 func TestDualActuatorsGain(t *testing.T) {
-	for _, disks := range []int{2, 6} {
-		single, dual := deepReads(t, disks, 1), deepReads(t, disks, 2)
-		if t.Logf("%d drives: %.0f IOPS with one actuator, %.0f with two: %.2fx", disks, single, dual, dual/single); dual < 1.6*single {
-			t.Errorf("%d drives gain less than 1.6x", disks)
+	for _, c := range []struct {
+		disks int
+		least float64
+	}{{2, 1.6}, {6, 1.5}} {
+		single, dual := deepReads(t, c.disks, 1), deepReads(t, c.disks, 2)
+		t.Logf("%d drives: %.0f IOPS with one actuator, %.0f with two: %.2fx", c.disks, single, dual, dual/single)
+		if dual < c.least*single {
+			t.Errorf("%d drives gain less than %vx", c.disks, c.least)
 		}
 	}
 }
