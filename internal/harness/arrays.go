@@ -78,6 +78,9 @@ func (t *trial) measureBare(ctx context.Context) error {
 		if err := t.fill(ctx, info.Path, disk); err != nil {
 			return err
 		}
+		if err := t.checkSeekTime(); err != nil {
+			return err
+		}
 	}
 	t.noteFit(t.report, info.Path, t.size)
 	t.progress("%s: measuring", info.Path)

@@ -29,6 +29,7 @@ type Disks struct {
 }
 
 const (
+	smallestDisk        = 16 * units.MiB
 	defaultLoopSize     = 256 * units.MiB
 	defaultEmulatedSize = 4 * units.GiB
 )
@@ -45,6 +46,9 @@ type scratch struct {
 func (d Disks) use(ctx context.Context, j Job, f func(*scratch) error) (err error) {
 	if n := len(d.Paths) + d.Loops + d.Emulated; n < 1 || n > layout.MaxDisks {
 		return fmt.Errorf("the number of disks must be from 1 to %d", layout.MaxDisks)
+	}
+	if d.Size != 0 && d.Size < smallestDisk {
+		return fmt.Errorf("--disk-size must be at least %v", units.Size(smallestDisk))
 	}
 	s := &scratch{clock: clock.Real}
 	defer func() { err = errors.Join(err, s.close()) }()
