@@ -38,11 +38,11 @@ func Measure(c Clock, dev Device) (Profile, error) {
 }
 
 func (p *Profile) measure(probe *calibrate.Probe, r Range) error {
-	period, err := probe.Period()
+	period, err := probe.Period(4)
 	if err != nil {
 		return err
 	}
-	zones, err := probe.Zones(period, 17, 200*time.Millisecond)
+	zones, err := probe.Zones(period, 17, 4, 200*time.Millisecond)
 	if err != nil {
 		return err
 	}
@@ -75,11 +75,11 @@ func (p *Profile) measure(probe *calibrate.Probe, r Range) error {
 // about two seconds. It returns nil for a device that does not spin or cannot be read.
 func TurnBytes(c Clock, dev Device) []int64 {
 	probe, _ := probeOf(c, dev)
-	period, err := probe.Period()
+	period, err := probe.Period(1)
 	if err != nil {
 		return nil
 	}
-	one, err := probe.TurnBytes(period)
+	one, err := probe.TurnBytes(period, 2)
 	if err != nil {
 		return nil
 	}

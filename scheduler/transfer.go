@@ -89,7 +89,8 @@ func (h *Head) End(now time.Duration, t *Transfer) {
 		}
 		return
 	}
-	if !t.cached {
+	// The completion of a long read trails the media by the time that it takes to copy.
+	if !t.cached && t.end-t.off <= 256<<10 {
 		h.learn(now, t)
 	}
 }

@@ -27,6 +27,9 @@ type Host interface {
 	Change(f func())
 }
 
+// never is a time long before any other.
+const never = -24 * time.Hour
+
 // Job calibrates one head. It writes only to Store.
 type Job struct {
 	Clock  clock.Clock
@@ -41,21 +44,26 @@ type Job struct {
 	// anchors are the mapped strips that the phase is taken from. Keeping to the same
 	// few stops errors from adding up strip by strip.
 	anchors  []int
-	anchored time.Duration
-	unsaved  []int // pages
+	anchored time.Duration // when they last confirmed the phase
+	shared   int           // reads of this scan that followed other work
+	unsaved  []int         // pages
 }
 
 // Run loads what is stored, measures what is missing, and stores that. It can be
-// called again, after an error or when more is in use.
-func (j *Job) Run() error {
+// called again, after an error or when more is in use. A thorough run also checks
+// what earlier ones found, and scans again the strips that have many gaps.
+func (j *Job) Run(thorough bool) error {
 	if j.probe == nil {
 		j.eager = NewProbe(j.Clock, j.Host.Read, j.Serves.Start, j.Serves.End)
 		j.probe = NewProbe(j.Clock, j.readInTurn, j.Serves.Start, j.Serves.End)
 	}
-	if j.survey == nil {
+	if j.survey == nil || thorough {
 		if err := j.begin(); err != nil {
 			return err
 		}
+	}
+	if thorough {
+		j.Host.Change(j.survey.reopen)
 	}
 	if err := j.mapAll(); err != nil {
 		return err
@@ -81,23 +89,26 @@ func (j *Job) readInTurn(p []byte, off int64) (Timing, error) {
 
 // begin adopts the stored survey if the disk still bears it out, or else starts one.
 func (j *Job) begin() error {
-	stored := j.load()
+	stored := j.survey
+	if stored == nil {
+		stored = j.load()
+	}
 	if stored != nil {
 		if ok, err := j.adopt(stored); ok || err != nil {
 			return err
 		}
 	}
-	period, err := j.period()
+	period, err := j.eager.Period(4)
 	if err != nil {
 		return err
 	}
 	if stored != nil {
-		stored.Period = period
+		j.Host.Change(func() { stored.Period = period })
 		if ok, err := j.adopt(stored); ok || err != nil {
 			return err
 		}
 	}
-	turnBytes, err := j.eager.TurnBytes(period)
+	turnBytes, err := j.probe.TurnBytes(period, 4)
 	if err != nil {
 		return err
 	}
@@ -110,47 +121,51 @@ func (j *Job) begin() error {
 	if err := j.save(0, s.encodeHeader()); err != nil {
 		return err
 	}
-	j.survey, j.phase, j.anchors = s, scheduler.NewPhase(period), nil
+	j.survey, j.phase, j.anchors, j.anchored, j.unsaved = s, scheduler.NewPhase(period), nil, never, nil
 	j.Host.Publish(s)
 	return nil
 }
 
-// period gives a disk on a busy host a few chances to show that it spins.
-func (j *Job) period() (period time.Duration, err error) {
-	for range 3 {
-		if period, err = j.eager.Period(); !errors.Is(err, errIrregular) {
-			break
-		}
-	}
-	return period, err
-}
-
-// adopt checks a stored survey against the disk, which may be a clone of the one measured.
+// adopt checks a survey against the disk, which may be a clone of the one measured.
 func (j *Job) adopt(s *Survey) (bool, error) {
-	const enough, most = 8, 48
-	j.phase, j.anchors = scheduler.NewPhase(s.Period), nil
+	const most = 64
+	j.phase, j.anchors, j.anchored = scheduler.NewPhase(s.Period), nil, never
 	for strip := range s.strips([]Span{j.Serves}) {
-		if s.has(strip) {
+		if s.Map.Pages[strip/pageStrips] != nil {
 			j.considerAnchor(s, strip)
 		}
 	}
-	// Chance alone makes one sample in twelve agree.
-	score := 0.0
-	for i := 0; i < most && score < enough && len(j.anchors) > 0; i++ {
-		agrees, err := j.sample(j.eager, s)
+	var seen []sighting
+	for i := 0; i < most && len(j.anchors) > 0; i++ {
+		sample, err := j.sample(s)
 		if err != nil {
 			return false, err
 		}
-		if score = max(score-0.5, 0); agrees {
-			score += 1.5
+		if sample.valid {
+			seen = append(seen, sample)
+		}
+		// By chance, about one in twelve agrees with any other.
+		if agreement(seen, s.Period) >= 7+len(seen)/6 {
+			j.survey = s
+			j.Host.Publish(s)
+			return true, nil
 		}
 	}
-	if score < enough {
-		return false, nil
+	return false, nil
+}
+
+// agreement is the most sightings that put the spindle at the same phase.
+func agreement(seen []sighting, period time.Duration) (most int) {
+	for _, a := range seen {
+		n := 0
+		for _, b := range seen {
+			if abs((scheduler.Turned(a.at-b.at, period) - a.angle + b.angle).Signed()) < 0.04 {
+				n++
+			}
+		}
+		most = max(most, n)
 	}
-	j.survey = s
-	j.Host.Publish(s)
-	return true, nil
+	return most
 }
 
 // considerAnchor keeps the first few strips that are mostly known.
@@ -159,34 +174,22 @@ func (j *Job) considerAnchor(s *Survey, strip int) {
 	if len(j.anchors) == most || slices.Contains(j.anchors, strip) {
 		return
 	}
-	known := 0
-	for i := range stripMarks {
-		if s.Map.Mark(int64(strip*stripMarks+i)) != 0 {
-			known++
-		}
-	}
-	if known > stripMarks/4 {
+	if s.known(strip) > 0.25 {
 		j.anchors = append(j.anchors, strip)
 	}
 }
 
-// sample reads a random block of an anchor, and reports whether it came when the phase said.
-func (j *Job) sample(p *Probe, s *Survey) (agrees bool, err error) {
+// sample reads a random block of an anchor.
+func (j *Job) sample(s *Survey) (sighting, error) {
+	p := j.eager
 	for range 32 {
 		off := p.block(s.stripStart(j.anchors[p.rng.IntN(len(j.anchors))]) + p.rng.Int64N(s.stripBytes()))
-		b, ok := s.Map.Bearing(off + blockSize)
-		if !ok || b.Skew > 0 {
-			continue
+		if b, ok := s.Map.Bearing(off + blockSize); ok && b.Skew == 0 {
+			t, err := p.read(off, blockSize)
+			return sighting{t.Ended, b.Angle, err == nil && t.latency() >= quickRead}, tolerate(err)
 		}
-		t, err := p.read(off, blockSize)
-		if err != nil || t.latency() < quickRead {
-			return false, tolerate(err)
-		}
-		under, _, locked := j.phase.At(t.Ended)
-		j.phase.Observe(t.Ended, b.Angle)
-		return locked && abs((under-b.Angle).Signed()) < 0.04, nil
 	}
-	return false, nil
+	return sighting{}, nil
 }
 
 // tolerate drops the error of an unreadable block, which only leaves a gap in the map.

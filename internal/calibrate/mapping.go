@@ -11,11 +11,13 @@ import (
 
 const (
 	mostScans = 5
+	// tolerableBreaks is how often other work may break into a scan that counts towards those.
+	tolerableBreaks = 2
 	// rescanAfter is the number of other strips to read before a strip is read again,
 	// so that it has left the drive's cache.
 	rescanAfter = 16
-	// anchorEvery is how long the phase may coast.
-	anchorEvery = 300 * time.Millisecond
+	// longestCoast is how long a scan goes on between anchors.
+	longestCoast = 400 * time.Millisecond
 	// mostFailures is the number of unreadable strips in a row that ends a job.
 	mostFailures = 8
 )
@@ -51,11 +53,16 @@ func (j *Job) mapAll() error {
 func (j *Job) mapBatch(strips []int) error {
 	var queue []*draft
 	for _, strip := range strips {
-		queue = append(queue, &draft{strip: strip, marks: make([]scheduler.Mark, stripMarks)})
+		d := &draft{strip: strip, marks: make([]scheduler.Mark, j.survey.marksIn(strip))}
+		for i := range d.marks {
+			d.marks[i] = j.survey.Map.Mark(int64(strip*stripMarks + i))
+		}
+		queue = append(queue, d)
 	}
 	for failures := 0; len(queue) > 0; {
 		d := queue[0]
 		queue = queue[1:]
+		j.shared = 0
 		marks, err := j.scan(d.strip)
 		if errors.Is(err, ErrStopped) {
 			return err
@@ -66,14 +73,17 @@ func (j *Job) mapBatch(strips []int) error {
 			return fmt.Errorf("mapping angles: %w", err)
 		}
 		unknown := merge(d.marks, marks)
-		d.scans++
+		// Gaps that clients caused are no reason to give up on a strip.
+		if j.shared <= tolerableBreaks {
+			d.scans++
+		}
 		// A drive can take minutes over a bad block, so one is never read twice.
-		done := unknown <= 2+len(marks)/40 || d.scans == mostScans || err != nil
+		done := unknown <= 3+max(d.scans, 2)*len(d.marks)/50 || d.scans == mostScans || err != nil
 		if !done {
 			queue = append(queue, d)
 		}
 		if done || len(j.anchors) == 0 {
-			j.commit(d)
+			j.commit(d, done)
 		}
 		if len(j.unsaved) > 1 {
 			if err := j.savePages(); err != nil {
@@ -84,8 +94,8 @@ func (j *Job) mapBatch(strips []int) error {
 	return nil
 }
 
-func (j *Job) commit(d *draft) {
-	j.Host.Change(func() { j.survey.put(d.strip, d.marks) })
+func (j *Job) commit(d *draft, done bool) {
+	j.Host.Change(func() { j.survey.put(d.strip, d.marks, done) })
 	j.considerAnchor(j.survey, d.strip)
 	if page := d.strip / pageStrips; !slices.Contains(j.unsaved, page) {
 		j.unsaved = append(j.unsaved, page)
@@ -103,36 +113,47 @@ func (j *Job) savePages() error {
 
 // scan reads a strip once, and returns a mark for each cell of it that the disk has.
 // After an error it returns those that it found until then.
+//
+// The angles come from the phase, so they count only if the anchors confirm it both
+// before and after.
 func (j *Job) scan(strip int) ([]scheduler.Mark, error) {
 	const lead = 2 // cells beyond each end, as neighbours for the outermost marks
 	s := j.survey
-	first := s.stripStart(strip)
-	count := min(stripMarks, int((s.Stroke.End-first)/s.Map.Cell)+1)
+	first, count := s.stripStart(strip), s.marksIn(strip)
 	scan := make([]sighting, lead+count+lead)
-	var err error
-	for i := range scan {
-		end := first + int64(i-lead)*s.Map.Cell
-		if end-s.Map.Cell < s.Stroke.Start || end > s.Stroke.End {
-			continue
+	var err, unreadable error
+	for from, i := 0, 0; i < len(scan) && unreadable == nil; from = i {
+		if err := j.Host.Yield(); err != nil {
+			return nil, err
 		}
-		if scan[i], err = j.sight(end, i == 0); err != nil {
-			break
+		sound := j.Clock.Now()-j.anchored < longestCoast/4
+		if !sound {
+			if sound, _, err = j.anchor(); err != nil {
+				return nil, err
+			}
+		}
+		for began := j.Clock.Now(); i < len(scan) && unreadable == nil && j.Clock.Now()-began < longestCoast; i++ {
+			if end := first + int64(i-lead)*s.Map.Cell; end-s.Map.Cell >= s.Stroke.Start && end <= s.Stroke.End {
+				scan[i], unreadable = j.sight(end)
+			}
+		}
+		confirmed, shift, err := j.anchor()
+		if err != nil {
+			return nil, err
+		}
+		if !sound || !confirmed || abs(shift) > 2*jitter {
+			clear(scan[from:i])
 		}
 	}
-	return marksOf(scan, s.Period, s.Stroke.Sweep(first, s.Map.Cell))[lead:][:count], err
+	return marksOf(scan, s.Period, s.Stroke.Sweep(first, s.Map.Cell))[lead:][:count], unreadable
 }
 
 // sight reads the cell that ends at the given offset.
-func (j *Job) sight(end int64, first bool) (sighting, error) {
-	if err := j.Host.Yield(); err != nil {
-		return sighting{}, err
+func (j *Job) sight(end int64) (sighting, error) {
+	t, err := j.probe.read(end-j.survey.Map.Cell, j.survey.Map.Cell)
+	if t.Shared {
+		j.shared++
 	}
-	if coasted := j.Clock.Now() - j.anchored; coasted > 2*anchorEvery || first && coasted > anchorEvery/2 {
-		if err := j.anchor(); err != nil {
-			return sighting{}, err
-		}
-	}
-	t, err := j.eager.read(end-j.survey.Map.Cell, j.survey.Map.Cell)
 	if _, _, locked := j.phase.At(t.Ended); !locked && len(j.anchors) == 0 {
 		j.phase.Observe(t.Ended, 0) // nothing is mapped yet, so any angle can be zero
 	}
@@ -140,20 +161,34 @@ func (j *Job) sight(end int64, first bool) (sighting, error) {
 	return sighting{t.Ended, angle, locked && err == nil}, err
 }
 
-// anchor corrects the phase with reads of known angles, until two agree with it.
-func (j *Job) anchor() error {
-	const enough, most = 2, 12
-	for i, agreed := 0, 0; i < most && agreed < enough && len(j.anchors) > 0; i++ {
-		agrees, err := j.sample(j.eager, j.survey)
+// anchor corrects the phase with reads of known angles, until two agree with it. It
+// returns how far the phase had to move. With no anchors yet, the phase is right by
+// definition. When the drive's cache holds them all, it coasts for as long as it can.
+func (j *Job) anchor() (confirmed bool, shift scheduler.Angle, err error) {
+	const enough, most = 2, 16
+	coasting := j.phase
+	agreed, seen := 0, 0
+	for i := 0; i < most && agreed < enough && len(j.anchors) > 0; i++ {
+		sample, err := j.sample(j.survey)
 		if err != nil {
-			return err
+			return false, 0, err
 		}
-		if agrees {
+		if !sample.valid {
+			continue
+		}
+		seen++
+		if under, _, locked := j.phase.At(sample.at); locked && abs((under-sample.angle).Signed()) < 2*jitter {
 			agreed++
 		}
+		j.phase.Observe(sample.at, sample.angle)
 	}
-	j.anchored = j.Clock.Now()
-	return nil
+	now := j.Clock.Now()
+	before, _, _ := coasting.At(now)
+	after, _, locked := j.phase.At(now)
+	if confirmed = agreed == enough || agreed == seen && (locked || len(j.anchors) == 0); confirmed {
+		j.anchored = now
+	}
+	return confirmed, (after - before).Signed(), nil
 }
 
 // refine corrects the seek curve with reads that are aimed to arrive just as it says
@@ -168,7 +203,6 @@ func (j *Job) refine() (scheduler.SeekCurve, error) {
 	}
 	low, high := s.Stroke.Radius(spans[0].Start), s.Stroke.Radius(spans[len(spans)-1].End)
 	var at scheduler.Radius
-	var last Timing
 	for n, tries := 0, 0; n < reads && tries < 4*reads; tries++ {
 		if err := j.Host.Yield(); err != nil {
 			return seek, err
@@ -190,7 +224,7 @@ func (j *Job) refine() (scheduler.SeekCurve, error) {
 			j.phase.Observe(t.Ended, b.Angle)
 		}
 		beyond := scheduler.Turned(t.latency()-seek.Time(at.To(to)), s.Period)
-		if locked && t.Began-last.Ended < s.Period && abs(beyond.Signed()) < 0.15 {
+		if locked && tries > 0 && !t.Shared && abs(beyond.Signed()) < 0.15 {
 			step := (0.6 / scheduler.Angle(20+n/2)).Time(s.Period)
 			if beyond < 0.5 {
 				step = -step
@@ -198,7 +232,7 @@ func (j *Job) refine() (scheduler.SeekCurve, error) {
 			seek.Nudge(at.To(to), step)
 			n++
 		}
-		at, last = s.Stroke.Radius(off), t
+		at = s.Stroke.Radius(off)
 	}
 	return seek, nil
 }

@@ -2,7 +2,6 @@ package calibrate
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"math/cmplx"
 	"time"
@@ -19,11 +18,7 @@ const (
 	rounds   = 7
 )
 
-var (
-	errCached = errors.New("the cache answered")
-	// errIrregular is what a slow device that does not spin gives, and so does a disk on a very busy host.
-	errIrregular = fmt.Errorf("%w", ErrNoRotation)
-)
+var errCached = errors.New("the cache answered")
 
 // visit is a completion at one of the places that Period returns to.
 type visit struct {
@@ -32,30 +27,40 @@ type visit struct {
 }
 
 // Period finds the time of a turn, in about a second. It needs only a few reads to
-// tell that a quick device does not spin. Other traffic does not disturb it.
+// tell that a quick device does not spin. Other traffic does not disturb it, but
+// stalls in the host do, and then it takes up to the given number of attempts.
 //
 // Completions at one place are whole turns apart. It goes round a few places, each
 // time one block further back, and looks for the rate at which they all agree.
-func (p *Probe) Period() (time.Duration, error) {
+func (p *Probe) Period(attempts int) (time.Duration, error) {
+	// Chance reaches half of convincing, which falls with the root of the evidence.
+	const clean, convincing = 0.75, 0.45
 	if p.end-p.start < smallest {
 		return 0, ErrNoRotation
 	}
-	// A drive that caches whole tracks forgets them only if there are enough places.
-	for places := 8; places <= 512; places *= 8 {
-		visits, err := p.goRound(places)
+	var visits [][]visit
+	for places, attempt := 8, 1; ; {
+		more, err := p.goRound(places)
 		if errors.Is(err, errCached) {
-			continue
+			// A drive that caches whole tracks forgets them only if there are enough places.
+			if places *= 8; places <= 512 {
+				continue
+			}
+			err = ErrNoRotation
 		}
 		if err != nil {
 			return 0, err
 		}
-		rate, ok := coarseRate(visits)
-		if !ok {
-			return 0, errIrregular
+		visits = append(visits, more...)
+		rate, fit := coarseRate(visits)
+		switch {
+		case fit > clean || attempt == attempts && fit > convincing/math.Sqrt(float64(attempt)):
+			return time.Duration(float64(time.Second) / fineRate(visits, rate)), nil
+		case attempt == attempts:
+			return 0, ErrNoRotation
 		}
-		return time.Duration(float64(time.Second) / fineRate(visits, rate)), nil
+		attempt++
 	}
-	return 0, ErrNoRotation
 }
 
 func (p *Probe) goRound(places int) ([][]visit, error) {
@@ -114,8 +119,7 @@ func coherence(visits [][]visit, rate float64) float64 {
 
 // coarseRate scans all rates. Multiples of the true one fit too, so it prefers a
 // fraction of the best that fits nearly as well.
-func coarseRate(visits [][]visit) (rate float64, ok bool) {
-	const convincing = 0.45
+func coarseRate(visits [][]visit) (rate, fit float64) {
 	best, step := 0.0, rateStep(visits)
 	for r := slowestRate; r <= fastestRate; r += step {
 		if c := coherence(visits, r); c > best {
@@ -124,10 +128,10 @@ func coarseRate(visits [][]visit) (rate float64, ok bool) {
 	}
 	for n := math.Floor(rate / slowestRate); n > 1; n-- {
 		if coherence(visits, rate/n) > 0.8*best {
-			return rate / n, best > convincing
+			return rate / n, best
 		}
 	}
-	return rate, best > convincing
+	return rate, best
 }
 
 // rateStep is a change of rate that shifts the last visit by a tenth of a turn.

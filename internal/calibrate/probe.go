@@ -22,7 +22,11 @@ var ErrNoRotation = errors.New("the timing shows no rotation")
 const blockSize = 4096
 
 // Timing is when a read was issued and when it was seen to complete.
-type Timing struct{ Began, Ended time.Duration }
+type Timing struct {
+	Began, Ended time.Duration
+	// Shared is set if the head has had other work since the read before.
+	Shared bool
+}
 
 func (t Timing) latency() time.Duration { return t.Ended - t.Began }
 
@@ -34,7 +38,7 @@ func Timed(c clock.Clock, dev io.ReaderAt) ReadFunc {
 	return func(p []byte, off int64) (Timing, error) {
 		began := c.Now()
 		_, err := dev.ReadAt(p, off)
-		return Timing{began, c.Now()}, err
+		return Timing{Began: began, Ended: c.Now()}, err
 	}
 }
 

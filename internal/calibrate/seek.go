@@ -15,23 +15,23 @@ type hop struct{ distance, seconds float64 }
 func (p *Probe) SeekCurve(period time.Duration, stroke scheduler.Stroke, reads int) (scheduler.SeekCurve, error) {
 	var hops []hop
 	var at scheduler.Radius
-	var last Timing
-	for i := 0; len(hops) < reads && i < 8*reads; i++ {
+	placed := false
+	for cached := 0; len(hops) < reads; {
 		off := p.block(stroke.Offset(p.away(at, 0, 1)))
 		t, err := p.read(off, blockSize)
 		if err != nil {
 			return scheduler.SeekCurve{}, err
 		}
-		// After a pause, other traffic may have moved the head.
-		if i > 0 && t.Began-last.Ended < period && t.latency() >= quickRead {
+		if t.latency() < quickRead {
+			if cached++; cached > 8*reads {
+				return scheduler.SeekCurve{}, ErrNoRotation
+			}
+			continue
+		}
+		if placed && !t.Shared {
 			hops = append(hops, hop{float64(at.To(stroke.Radius(off))), t.latency().Seconds()})
 		}
-		if i == 0 || t.latency() >= quickRead {
-			at, last = stroke.Radius(off), t
-		}
-	}
-	if len(hops) < reads/8 {
-		return scheduler.SeekCurve{}, errIrregular
+		at, placed = stroke.Radius(off), true
 	}
 	return fitSeek(hops, period), nil
 }

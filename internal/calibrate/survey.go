@@ -46,13 +46,40 @@ func (s *Survey) stripStart(strip int) int64 { return s.Map.Start + int64(strip)
 
 func (s *Survey) has(strip int) bool { return s.mapped[strip/pageStrips]>>(strip%pageStrips)&1 != 0 }
 
-func (s *Survey) put(strip int, marks []scheduler.Mark) {
+func (s *Survey) put(strip int, marks []scheduler.Mark, done bool) {
 	page := strip / pageStrips
 	if s.Map.Pages[page] == nil {
 		s.Map.Pages[page] = new(scheduler.MapPage)
 	}
 	copy(s.Map.Pages[page][strip%pageStrips*stripMarks:], marks)
-	s.mapped[page] |= 1 << (strip % pageStrips)
+	if done {
+		s.mapped[page] |= 1 << (strip % pageStrips)
+	}
+}
+
+// known is the share of a strip's marks that are known.
+func (s *Survey) known(strip int) float64 {
+	n, all := 0, s.marksIn(strip)
+	for i := range all {
+		if s.Map.Mark(int64(strip*stripMarks+i)) != 0 {
+			n++
+		}
+	}
+	return float64(n) / float64(all)
+}
+
+// marksIn is stripMarks, except at the end of the disk.
+func (s *Survey) marksIn(strip int) int {
+	return int(min(int64(stripMarks), (s.Stroke.End-s.stripStart(strip))/s.Map.Cell+1))
+}
+
+// reopen counts the strips that have many gaps as not mapped.
+func (s *Survey) reopen() {
+	for strip := range s.strips([]Span{{s.Stroke.Start, s.Stroke.End}}) {
+		if s.has(strip) && s.known(strip) < 0.85 {
+			s.mapped[strip/pageStrips] &^= 1 << (strip % pageStrips)
+		}
+	}
 }
 
 // Span is the bytes from Start up to End.

@@ -20,7 +20,7 @@ func (p *Pool) Calibrate(progress func(share float64) error) error {
 	p.calibrating.demanded++
 	defer func() { p.calibrating.demanded-- }()
 	for _, h := range p.heads {
-		h.surveyor.flat, h.surveyor.err = false, nil
+		h.surveyor.flat, h.surveyor.err, h.surveyor.recheck = false, nil, true
 		h.surveyor.wake()
 	}
 	for pause := time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
@@ -63,8 +63,12 @@ type surveyor struct {
 
 	survey  *calibrate.Survey
 	running bool
+	recheck bool // Calibrate wants a thorough run
 	flat    bool // the timing shows no rotation
 	err     error
+
+	disturbed bool // the head has had other work since the last read
+	turn      turn
 }
 
 func newSurveyor(h *head, store calibrate.Span) *surveyor {
@@ -94,12 +98,16 @@ func (s *surveyor) wanted() bool {
 
 // wake starts the task if there is work for it. After an error, only Calibrate tries again.
 func (s *surveyor) wake() {
-	if s.running || s.flat || s.err != nil || !s.wanted() || s.survey != nil && s.survey.Covers(s.inUse) {
+	if s.running || s.flat || s.err != nil || !s.wanted() {
 		return
 	}
-	s.running = true
+	if !s.recheck && s.survey != nil && s.survey.Covers(s.inUse) {
+		return
+	}
+	thorough := s.recheck
+	s.running, s.recheck = true, false
 	s.pool.clock.Go(func() {
-		err := s.job.Run()
+		err := s.job.Run(thorough)
 		s.pool.locked(func() {
 			s.running, s.flat = false, errors.Is(err, calibrate.ErrNoRotation)
 			if !s.flat && !errors.Is(err, calibrate.ErrStopped) {
@@ -127,7 +135,9 @@ func (s *surveyor) transfer(op operation, p []byte, off int64) (t calibrate.Timi
 	c := &call{head: d.headAt(off), op: op, off: off, n: int64(len(p))}
 	s.pool.locked(func() {
 		if s.wanted() {
+			t.Shared = s.disturbed || len(c.head.calls) > 0
 			c.begin()
+			s.disturbed = false
 			c.head.lastBulk = c.began
 		} else {
 			err = calibrate.ErrStopped
@@ -145,41 +155,10 @@ func (s *surveyor) transfer(op operation, p []byte, off int64) (t calibrate.Timi
 	t.Ended = s.pool.clock.Now()
 	s.pool.locked(func() {
 		c.end(t.Ended, false)
+		t.Shared = t.Shared || s.disturbed
 		c.head.pump()
 	})
 	return t, err
-}
-
-func (s *surveyor) Yield() error {
-	for {
-		var wait time.Duration
-		var wanted bool
-		s.pool.locked(func() { wait, wanted = s.untilTurn(), s.wanted() })
-		if !wanted {
-			return calibrate.ErrStopped
-		}
-		if wait <= 0 {
-			return nil
-		}
-		s.pool.clock.Sleep(wait)
-	}
-}
-
-// untilTurn is how long to wait before asking again for the head. Calibration has it
-// when others have left it alone for a while. So that it also ends on an array that is
-// never quiet, it gets a short turn in each cycle, at a different time on each disk.
-func (s *surveyor) untilTurn() time.Duration {
-	const quiet, turn = 200 * time.Millisecond, 200 * time.Millisecond
-	h, now := s.head, s.pool.clock.Now()
-	cycle := 25 * turn
-	if s.pool.calibrating.demanded > 0 {
-		cycle = 2 * turn
-	}
-	into := (now + time.Duration(h.disk.number)*turn) % cycle
-	if into < turn {
-		return 0
-	}
-	return min(max(h.lastUser, h.lastYielding)+quiet-now, cycle-into)
 }
 
 func (s *surveyor) InUse() (spans []calibrate.Span) {

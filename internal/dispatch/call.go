@@ -7,12 +7,14 @@ import (
 	"nearhead/scheduler"
 )
 
-// call is one blocking call on a device. Its task reads only head, op, off and n
+// call is one blocking call on a device. Its task reads only the first group of fields
 // without the lock, and those do not change once it has started.
 type call struct {
 	head   *head
 	op     operation
 	off, n int64
+	parts  [][]byte // of a write
+	next   *call    // to start right after this one
 
 	began    time.Duration
 	transfer scheduler.Transfer
@@ -30,16 +32,15 @@ func (c *call) carry(r *request) {
 	c.requests = append(c.requests, r)
 }
 
-// start sends a request to the device.
-func (h *head) start(r *request, source int) {
-	d, p := h.disk, h.disk.pool
+// start returns the call for a request, which counts as at the device from now on.
+func (h *head) start(r *request) *call {
+	d, p, source := h.disk, h.disk.pool, r.source
 	c := &call{head: h, op: r.op, off: r.off, n: r.n, source: source, yields: r.yields()}
 	c.requests = c.room[:0]
 	held := len(h.held)
 	c.carry(r)
 	c.chosen = len(h.held) < held
 
-	var parts [][]byte
 	switch r.op {
 	case opRead:
 		c.off, r.tried = r.read.Sources[source].Off, append(r.tried, d)
@@ -47,9 +48,9 @@ func (h *head) start(r *request, source int) {
 	case opWrite:
 		c.absorb()
 		for _, part := range c.requests {
-			parts = append(parts, part.data)
+			c.parts = append(c.parts, part.data)
 		}
-		d.writes += uint64(len(parts))
+		d.writes += uint64(len(c.parts))
 	case opZero:
 		d.writes++
 	}
@@ -63,13 +64,13 @@ func (h *head) start(r *request, source int) {
 		h.lastUser = c.began
 		p.started(c, r, from)
 	}
-	p.clock.Go(func() { c.run(parts) })
+	return c
 }
 
 // begin records that the call is at the device.
 func (c *call) begin() {
 	h, d := c.head, c.head.disk
-	c.began = d.pool.clock.Now()
+	c.began, h.surveyor.disturbed = d.pool.clock.Now(), true
 	d.calls, h.calls = append(d.calls, c), append(h.calls, c)
 	switch c.op {
 	case opRead:
@@ -80,8 +81,12 @@ func (c *call) begin() {
 }
 
 // run is the task of a call.
-func (c *call) run(parts [][]byte) {
+func (c *call) run() {
 	d := c.head.disk
+	if c.next != nil {
+		// Tasks that were started together would reach the drive in any order.
+		d.pool.clock.Go(c.next.run)
+	}
 	var data []byte
 	var err error
 	switch c.op {
@@ -91,7 +96,7 @@ func (c *call) run(parts [][]byte) {
 			data = nil
 		}
 	case opWrite:
-		err = c.write(parts)
+		err = c.write()
 	case opZero:
 		err = d.dev.Zero(c.off, c.n)
 	case opFlush:

@@ -107,14 +107,18 @@ func (d *Disk) Zero(off, n int64, class Class, done func(error)) {
 func (d *Disk) Flush(done func(error)) {
 	r := &request{op: opFlush, class: Background, done: done}
 	d.pool.admit(r)
-	d.heads[0].start(r, 0)
+	d.pool.clock.Go(d.heads[0].start(r).run)
 }
 
 func (d *Disk) queue(r *request) {
 	d.pool.admit(r)
 	h := d.headAt(r.off)
 	h.bind(r)
-	h.pump()
+	if h.surveyor.calibrated() {
+		h.pumpSoon()
+	} else {
+		h.pump()
+	}
 }
 
 // Stalled is the age of the oldest call that is at the device, aborted or not.

@@ -34,6 +34,7 @@ type head struct {
 	calls    []*call    // at the device, and not aborted
 
 	lastUser, lastBulk, lastYielding time.Duration
+	pumping                          bool // a task is about to pump
 	tookOverdue                      bool
 	ahmReads, ahmSkipped             uint64
 }
@@ -81,7 +82,7 @@ func (h *head) drain() []*request {
 func (h *head) queued() int { return len(h.bound) + len(h.held) + len(h.yielding) }
 
 // backlog is the delay that the head's queues would add to r.
-func (h *head) backlog(r *request) time.Duration {
+func (h *head) backlog(r *request, now time.Duration) time.Duration {
 	n := len(h.bound) + len(h.held)
 	if r.yields() {
 		n += len(h.yielding)
@@ -89,25 +90,74 @@ func (h *head) backlog(r *request) time.Duration {
 	if slices.Contains(r.queuedAt, h) {
 		n--
 	}
-	return time.Duration(n) * queuedCost
+	return time.Duration(n)*queuedCost + h.surveyor.turn.left(now)
 }
 
 // pump sends the drive all that it should have now.
 func (h *head) pump() {
+	p := h.disk.pool
+	var first, last *call
 	for len(h.calls) < driveDepth && h.queued() > 0 {
-		now := h.disk.pool.clock.Now()
-		r := h.nextYielding(now)
+		r := h.next(p.clock.Now())
 		if r == nil {
-			r = h.nextHeld(now)
+			break
 		}
-		if r == nil {
-			r = h.nextBound()
+		if c := h.start(r); first == nil {
+			first, last = c, c
+		} else {
+			last.next, last = c, c
 		}
-		if r == nil {
-			return
-		}
-		h.start(r, r.source)
 	}
+	if first != nil {
+		p.clock.Go(first.run)
+	}
+}
+
+// pumpSoon pumps once the owner has let go of the lock, and so has queued the other
+// replicas and parts of a write.
+func (h *head) pumpSoon() {
+	if p := h.disk.pool; !h.pumping {
+		h.pumping = true
+		p.clock.Go(func() {
+			p.locked(func() {
+				h.pumping = false
+				h.pump()
+			})
+		})
+	}
+}
+
+func (h *head) next(now time.Duration) *request {
+	if t := h.surveyor.turn; t.exclusive && t.left(now) > 0 {
+		return nil
+	}
+	if r := h.nextYielding(now); r != nil {
+		return r
+	}
+	if r := h.nextHeld(now); r != nil {
+		return r
+	}
+	if r := h.nearestWrite(now); r != nil {
+		return r
+	}
+	return h.nextBound()
+}
+
+// nearestWrite chooses the write that an idle drive starts on. It can order only the rest.
+func (h *head) nearestWrite(now time.Duration) (best *request) {
+	if len(h.calls) > 0 || len(h.bound) < 2 || !h.model.Tracking() {
+		return nil
+	}
+	var least time.Duration
+	for i, r := range h.bound[:min(len(h.bound), window)] {
+		if r.op != opWrite || r.bulk() || i > 0 && h.bound[i-1].off+h.bound[i-1].n == r.off {
+			return nil
+		}
+		if c, _ := h.model.Estimate(now, r.off); best == nil || c.Finish() < least {
+			best, least = r, c.Finish()
+		}
+	}
+	return best
 }
 
 // nextBound returns the oldest bound request that should not wait to be merged.
@@ -187,7 +237,7 @@ func (h *head) finish(r *request, now time.Duration) time.Duration {
 func (h *head) outbid(r *request, now time.Duration) bool {
 	here := h.finish(r, now)
 	return slices.ContainsFunc(r.queuedAt, func(other *head) bool {
-		return other != h && !other.disk.stalled(now) && other.finish(r, now)+other.backlog(r) < here
+		return other != h && !other.disk.stalled(now) && other.finish(r, now)+other.backlog(r, now) < here
 	})
 }
 

@@ -33,7 +33,8 @@ func (c *call) absorb() {
 }
 
 // write runs without the lock.
-func (c *call) write(parts [][]byte) error {
+func (c *call) write() error {
+	parts := c.parts
 	if len(parts) == 1 {
 		_, err := c.head.disk.dev.WriteAt(parts[0], c.off)
 		return err

@@ -59,7 +59,7 @@ func (p *Pool) gather(r *request, now time.Duration) {
 			}
 			h := s.Disk.headAt(s.Off)
 			c, timed := h.model.Estimate(now, s.Off)
-			c.Wait += h.backlog(r)
+			c.Wait += h.backlog(r, now)
 			c.Disk = s.Disk.number
 			p.offers, p.candidates = append(p.offers, offer{i, h, timed}), append(p.candidates, c)
 		}
@@ -116,7 +116,7 @@ func (p *Pool) lightest(r *request, now time.Duration) (best offer) {
 			p.offsets = append(p.offsets, c.off)
 		}
 		primary := o.head == p.offers[0].head
-		burden := o.head.backlog(r) + o.head.model.Burden(now, p.offsets, r.read.Sources[o.source].Off, primary)
+		burden := o.head.backlog(r, now) + o.head.model.Burden(now, p.offsets, r.read.Sources[o.source].Off, primary)
 		if i == 0 || burden < least {
 			best, least = o, burden
 		}

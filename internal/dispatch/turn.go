@@ -1,0 +1,70 @@
+package dispatch
+
+import (
+	"time"
+
+	"nearhead/internal/calibrate"
+)
+
+// Calibration has a head when others have left it alone for a while. So that it also
+// ends on an array that is never quiet, it gets a short turn in each cycle, at a
+// different time on each disk.
+const (
+	quietFor        = 200 * time.Millisecond
+	turnLength      = 200 * time.Millisecond
+	backgroundCycle = 25 * turnLength
+	demandedCycle   = 3 * turnLength
+)
+
+// turn is a time in which reads avoid a head that has other copies. If someone is
+// waiting in Calibrate it is exclusive, and all other requests wait for its end.
+type turn struct {
+	ends      time.Duration
+	exclusive bool
+}
+
+func (t turn) left(now time.Duration) time.Duration { return max(t.ends-now, 0) }
+
+func (s *surveyor) Yield() error {
+	for {
+		var wait time.Duration
+		var wanted bool
+		s.pool.locked(func() {
+			if wanted = s.wanted(); wanted {
+				wait = s.takeTurn()
+			}
+		})
+		if !wanted {
+			return calibrate.ErrStopped
+		}
+		if wait <= 0 {
+			return nil
+		}
+		s.pool.clock.Sleep(wait)
+	}
+}
+
+// takeTurn returns how long to wait before asking again, or zero to go ahead.
+func (s *surveyor) takeTurn() time.Duration {
+	p, h, now := s.pool, s.head, s.pool.clock.Now()
+	untilQuiet := max(h.lastUser, h.lastYielding) + quietFor - now
+	if untilQuiet <= 0 && h.queued() == 0 {
+		return 0
+	}
+	cycle, demanded := backgroundCycle, p.calibrating.demanded > 0
+	if demanded {
+		cycle = demandedCycle
+	}
+	into := (now + time.Duration(h.disk.number)*turnLength) % cycle
+	if into >= turnLength || !demanded && h.queued()+len(h.calls) > 0 {
+		return min(max(untilQuiet, quietFor/4), cycle-into)
+	}
+	if s.turn.left(now) == 0 {
+		s.turn = turn{now + turnLength - into, demanded}
+		p.clock.AfterFunc(s.turn.left(now), func() { p.locked(h.pump) })
+	}
+	if len(h.calls) > 0 {
+		return time.Millisecond
+	}
+	return 0
+}
