@@ -73,7 +73,7 @@ func verdict(all []control.Status, failures []error) error {
 	for _, s := range all {
 		if s.Health != array.Healthy {
 			code = max(code, exitCodeOf(s.Health))
-			failures = append(failures, fmt.Errorf("array %s is %s: %s", s.Name, s.Health, cureFor(s)))
+			failures = append(failures, fmt.Errorf("array %s is not healthy: %s", s.Name, cureFor(s)))
 		}
 	}
 	if len(failures) == 0 {
@@ -93,15 +93,13 @@ func cureFor(s control.Status) string {
 	if s.Health == array.Recovering {
 		return "it is comparing the copies that were being written at a crash, and needs no help"
 	}
+	if _, rebuilding := s.Job(array.JobRebuild); rebuilding {
+		return "a rebuild is under way"
+	}
 	for _, m := range s.Members {
 		if m.State == array.MemberMissing || m.State == array.MemberFailed || m.State == array.MemberStale {
-			if _, rebuilding := s.Job(array.JobRebuild); !rebuilding {
-				return fmt.Sprintf("member %d is %s; bring it back with `nearhead add %s %s`, or add a new disk", m.Index, m.State, s.Name, m.Path)
-			}
+			return fmt.Sprintf("member %d is %s; bring it back with `nearhead add %s %s`, or add a new disk", m.Index, m.State, s.Name, m.Path)
 		}
-	}
-	if len(s.Jobs) > 0 {
-		return "wait for its jobs to end, and look again"
 	}
 	return "see the daemon's log, and add a disk"
 }
@@ -183,7 +181,7 @@ func writeMembers(w io.Writer, members []array.MemberStatus) {
 	}
 	t.Flush()
 	for _, m := range members {
-		if m.Reason != "" {
+		if m.Reason != "" && m.Reason != string(m.State) {
 			fmt.Fprintf(w, "  member %d: %s\n", m.Index, m.Reason)
 		}
 		if m.BehindBytes > 0 {
@@ -193,11 +191,14 @@ func writeMembers(w io.Writer, members []array.MemberStatus) {
 }
 
 func timingText(m array.MemberStatus) string {
+	if m.State != array.MemberActive && m.State != array.MemberRebuilding {
+		return "-"
+	}
 	switch m.Timing {
 	case "rotation":
 		return fmt.Sprintf("%.0f rpm", m.RPM)
 	case "calibrating":
 		return fmt.Sprintf("calibrating, %.0f%%", 100*m.Mapped)
 	}
-	return cmp.Or(m.Timing, "-")
+	return m.Timing
 }

@@ -52,17 +52,39 @@ func refuse(dev device.Device, found []string) error {
 	return fmt.Errorf("%s is not blank (%s): give --force to destroy what it holds", dev.Info().Path, strings.Join(found, ", "))
 }
 
-// checkNotReformatted refuses a former member that has been put to another use. The
-// superblocks at its end outlive mkfs, and would pass it off as merely damaged.
+// errReformatted marks a former member that has been put to another use.
+var errReformatted = errors.New("`nearhead add --force` destroys that and takes the disk as a new one")
+
+// checkNotReformatted looks for other formats on a member. Its superblocks outlive mkfs
+// and mdadm, and would pass it off as whole or as merely damaged.
 func checkNotReformatted(dev device.Device) error {
-	if _, bad, err := meta.ReadSuperblock(dev); err != nil || !bad[0] {
-		return nil
+	super, _, err := meta.ReadSuperblock(dev)
+	if err != nil {
+		return nil // it is no member, which the engine will say
 	}
-	if found, _ := device.Signatures(dev); len(found) > 0 {
-		return fmt.Errorf("%s was a member, and now holds %s: `nearhead add --force` destroys that and takes the disk as a new one",
-			dev.Info().Path, strings.Join(found, ", "))
+	if found, _ := device.Signatures(margins{dev, super.DeviceSize}); len(found) > 0 {
+		return fmt.Errorf("%s was a member, and now holds something else (%s): %w", dev.Info().Path, strings.Join(found, ", "), errReformatted)
 	}
 	return nil
+}
+
+// margins reads as a member's two ends with zeros between, since the volume's own
+// filesystem lies there.
+type margins struct {
+	device.Device
+	size int64
+}
+
+func (m margins) ReadAt(p []byte, off int64) (int, error) {
+	clear(p)
+	for _, start := range []int64{0, m.size - meta.Margin} {
+		if lo, hi := max(start, off), min(start+meta.Margin, off+int64(len(p))); lo < hi {
+			if _, err := m.Device.ReadAt(p[lo-off:hi-off], lo); err != nil {
+				return 0, err
+			}
+		}
+	}
+	return len(p), nil
 }
 
 // eraseSuperblocks makes a former member a stranger, so that none of its data is taken as current.

@@ -199,7 +199,10 @@ func (d *Daemon) shutDown() error {
 	notify("STOPPING=1")
 	d.closeErr = d.closeFrontends()
 	if d.array != nil {
-		d.closeErr = errors.Join(d.closeErr, d.array.Close())
+		if err := d.array.Close(); err != nil {
+			d.closeErr = errors.Join(d.closeErr, fmt.Errorf(
+				"array %s has stopped, but not cleanly, and will recover at the next start: %w", d.Name, err))
+		}
 	}
 	if d.listener != nil {
 		d.listener.Close()

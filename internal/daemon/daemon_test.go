@@ -62,11 +62,11 @@ func TestWatchdogStarvesOnlyWhenTheEngineIsStuck(t *testing.T) {
 		Jobs:    []array.JobStatus{{Kind: array.JobRebuild, Done: 512, Total: 1024}},
 	}
 	const timeout = 30 * time.Second
-	text, alive := pulse(s, timeout+time.Second, timeout)
+	text, alive := pulse(s, 10*timeout, timeout)
 	if want := "degraded, 1 of 2 members active; rebuild 50% of 1.0 KiB"; !alive || text != want {
-		t.Errorf("behind one hung disk: %q, %v", text, alive)
+		t.Errorf("behind a hung last copy: %q, %v", text, alive)
 	}
-	if text, alive := pulse(s, 3*timeout, timeout); alive || !strings.HasPrefix(text, "stalled") {
+	if text, alive := pulse(s, 13*timeout, timeout); alive || !strings.HasPrefix(text, "stalled") {
 		t.Errorf("when stuck: %q, %v", text, alive)
 	}
 }

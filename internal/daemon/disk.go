@@ -150,6 +150,9 @@ func Examine(path string) (array.Examination, error) {
 			err = fmt.Errorf("%w; it holds: %s", err, strings.Join(found, ", "))
 		}
 	}
+	if reused := checkNotReformatted(dev); err == nil && reused != nil {
+		e.Problems = append(e.Problems, reused.Error())
+	}
 	if err != nil && !strings.HasPrefix(err.Error(), path+":") {
 		err = fmt.Errorf("%s: %w", path, err)
 	}

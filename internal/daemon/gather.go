@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"nearhead/device"
-	"nearhead/internal/array"
 	"nearhead/internal/config"
 	"nearhead/internal/meta"
 )
@@ -79,7 +78,7 @@ func (d *Daemon) openMember(path string) (*disk, error) {
 func (d *Daemon) search(ctx context.Context) ([]sighting, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	began, scan, told := time.Now(), newScanner(), ""
+	began, scan, told := time.Now(), newScanner(d.Name), ""
 	var seen []sighting
 	for {
 		scan.look(ctx, candidates(d.Config))
@@ -116,22 +115,30 @@ func (d *Daemon) search(ctx context.Context) ([]sighting, error) {
 }
 
 func (d *Daemon) isMember(s sighting) bool {
-	return s.err == nil && s.Name == d.Name && (d.UUID == "" || strings.EqualFold(s.UUID, d.UUID))
+	return s.err == nil && s.super.Name == d.Name && (d.UUID == "" || strings.EqualFold(s.super.Array.String(), d.UUID))
 }
 
 // awaited names the members that have not been seen, and that the newest metadata has
 // in service. One that was already out is not worth a wait at every start.
 func (d *Daemon) awaited(seen []sighting) string {
-	members := slices.DeleteFunc(slices.Clone(seen), func(s sighting) bool { return !d.isMember(s) })
-	if len(members) == 0 {
-		return "any member"
+	var newest *meta.Head
+	present := map[meta.UUID]bool{}
+	for _, s := range seen {
+		if !d.isMember(s) {
+			continue
+		}
+		present[s.super.Member] = true
+		if s.head != nil && (newest == nil || s.head.Generation > newest.Generation) {
+			newest = s.head
+		}
 	}
-	newest := slices.MaxFunc(members, func(a, b sighting) int { return cmp.Compare(a.Generation, b.Generation) })
+	if newest == nil {
+		return "a member that holds data"
+	}
 	var absent []string
-	for _, m := range newest.Members {
-		present := slices.ContainsFunc(members, func(s sighting) bool { return s.MemberUUID == m.UUID })
-		if !present && (m.State == array.MemberActive || m.State == array.MemberRebuilding) {
-			absent = append(absent, fmt.Sprintf("member %d (last at %s)", m.Index, m.Path))
+	for i, m := range newest.Members {
+		if m.Role == meta.Active && !present[m.ID] {
+			absent = append(absent, fmt.Sprintf("member %d (last at %s)", i, m.Path))
 		}
 	}
 	return strings.Join(absent, ", ")
@@ -142,18 +149,18 @@ func (d *Daemon) awaited(seen []sighting) string {
 func (d *Daemon) choose(seen []sighting) ([]string, error) {
 	slices.SortFunc(seen, func(a, b sighting) int { return cmp.Compare(a.path, b.path) })
 	var found, namesakes, notes []string
-	arrays := map[string]bool{}
+	arrays := map[meta.UUID]bool{}
 	paths := slices.Clone(d.Devices)
 	for _, s := range seen {
 		switch {
 		case d.isMember(s):
 			found = append(found, s.path)
-			if !arrays[s.UUID] {
-				arrays[s.UUID] = true
-				namesakes = append(namesakes, fmt.Sprintf("%s on %s", s.UUID, s.path))
+			if !arrays[s.super.Array] {
+				arrays[s.super.Array] = true
+				namesakes = append(namesakes, fmt.Sprintf("%s on %s", s.super.Array, s.path))
 			}
 		case s.err == nil:
-			notes = append(notes, fmt.Sprintf("%s belongs to array %s (%s)", s.path, s.Name, s.UUID))
+			notes = append(notes, fmt.Sprintf("%s belongs to array %s (%s)", s.path, s.super.Name, s.super.Array))
 			if d.UUID != "" && slices.Contains(paths, s.path) {
 				d.Log.Warn("going on without a device", "error", notes[len(notes)-1])
 				paths = slices.DeleteFunc(paths, func(p string) bool { return p == s.path })
@@ -161,6 +168,8 @@ func (d *Daemon) choose(seen []sighting) ([]string, error) {
 		case errors.Is(s.err, meta.ErrTooNew) && len(d.Devices) == 0 && d.awaited(seen) != "":
 			// It may be the absent member, and hold newer data than the rest.
 			return nil, fmt.Errorf("%w; if it is no member of %s, list the members by path", s.err, d.Name)
+		case errors.Is(s.err, errReformatted) && len(d.Devices) == 0:
+			d.Log.Warn("going on without a device", "error", s.err)
 		case s.damaged():
 			notes = append(notes, s.err.Error())
 		}

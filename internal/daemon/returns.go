@@ -18,7 +18,7 @@ const returnInterval = 2 * time.Second
 // only devices that are new, so disks that have spun down stay so. A member that
 // failed, and never went away, is left for the administrator to judge.
 func (d *Daemon) watchForReturns(ctx context.Context) {
-	scan := newScanner()
+	scan := newScanner(d.Name)
 	for ticks := time.Tick(returnInterval); ; {
 		select {
 		case <-ctx.Done():
@@ -31,7 +31,7 @@ func (d *Daemon) watchForReturns(ctx context.Context) {
 		}
 		scan.look(ctx, d.notHeld(candidates(d.Config)))
 		for _, seen := range scan.collect(ctx, returnInterval) {
-			if seen.err != nil || seen.UUID != s.UUID {
+			if seen.err != nil || seen.super.Array.String() != s.UUID {
 				continue
 			}
 			if err := d.welcomeBack(seen); err != nil {
@@ -53,12 +53,12 @@ func (d *Daemon) notHeld(paths []string) []string {
 func (d *Daemon) welcomeBack(seen sighting) error {
 	d.membership.Lock()
 	defer d.membership.Unlock()
-	if m, err := d.member(seen.MemberUUID); err != nil || d.holds(m, seen.path) {
+	if m, err := d.member(seen.super.Member.String()); err != nil || d.holds(m, seen.path) {
 		return err
 	}
 	return d.admit(seen.path, false, func(dev device.Device) error {
 		// Nobody asked for a new disk, which is what Add would make of a blank one.
-		if super, _, err := meta.ReadSuperblock(dev); err != nil || super.Member.String() != seen.MemberUUID {
+		if super, _, err := meta.ReadSuperblock(dev); err != nil || super.Member != seen.super.Member {
 			return errors.Join(errors.New("the path has come to lead to another device"), dev.Close())
 		}
 		return d.array.Add(dev, array.AddOptions{})

@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nearhead/device"
-	"nearhead/internal/array"
 	"nearhead/internal/config"
+	"nearhead/internal/meta"
 )
 
 // candidates lists the paths at which members may be.
@@ -66,10 +66,35 @@ func attribute(dir, name string) string {
 
 // sighting is what a look at one device showed.
 type sighting struct {
-	array.Examination
 	path string
 	id   medium
-	err  error
+	// super counts only if err is nil. The head of the journal is read only for the array
+	// that is wanted, and a spare or a damaged member has none.
+	super *meta.Superblock
+	head  *meta.Head
+	err   error
+}
+
+// read stops short of the placement table, which is large, and the same on all members.
+func (s *sighting) read(name string) {
+	dev, err := device.Open(s.path, device.ReadOnly)
+	if s.err = err; err != nil {
+		return
+	}
+	defer dev.Close()
+	if s.super, _, err = meta.ReadSuperblock(dev); err != nil {
+		s.err = fmt.Errorf("%s: %w", s.path, err)
+		return
+	}
+	if s.super.Name != name {
+		return
+	}
+	if s.err = checkNotReformatted(dev); s.err != nil {
+		return
+	}
+	if log, err := meta.Load(dev, s.super); err == nil { // the engine explains a damaged journal
+		s.head = log.Head
+	}
 }
 
 // medium is what a device holds at one time. A loop device or a disk that is not ready
@@ -98,13 +123,14 @@ func mediumAt(path string) (medium, error) {
 // scanner looks at each device once, all of them at the same time, so that neither a
 // hung disk nor a sleeping one is troubled twice.
 type scanner struct {
+	name    string // of the array
 	known   map[medium]bool
 	results chan sighting
 	pending int
 }
 
-func newScanner() *scanner {
-	return &scanner{known: map[medium]bool{}, results: make(chan sighting)}
+func newScanner(name string) *scanner {
+	return &scanner{name: name, known: map[medium]bool{}, results: make(chan sighting)}
 }
 
 // look starts on those of the paths that are new or have changed.
@@ -122,7 +148,7 @@ func (s *scanner) look(ctx context.Context, paths []string) {
 		s.pending++
 		go func() {
 			seen := sighting{path: path, id: id}
-			seen.Examination, seen.err = Examine(path)
+			seen.read(s.name)
 			select {
 			case s.results <- seen:
 			case <-ctx.Done():
@@ -149,4 +175,6 @@ func (s *scanner) collect(ctx context.Context, patience time.Duration) []sightin
 }
 
 // damaged is true of a device that could not be told to be a member or none.
-func (s sighting) damaged() bool { return s.err != nil && !errors.Is(s.err, array.ErrNoSuperblock) }
+func (s sighting) damaged() bool {
+	return s.err != nil && !errors.Is(s.err, meta.ErrNoSuperblock) && !errors.Is(s.err, errReformatted)
+}

@@ -18,7 +18,10 @@ import (
 
 const (
 	superviseInterval = 2 * time.Second
-	minMemoryLimit    = 192 * units.MiB
+	// The engine waits ten disk timeouts for a drive that holds a last copy, as a drive's
+	// error recovery can take minutes. Only beyond that is the engine itself stuck.
+	stallTimeouts  = 12
+	minMemoryLimit = 192 * units.MiB
 )
 
 // IsService reports whether systemd started this process and waits to hear from it.
@@ -64,10 +67,9 @@ func (d *Daemon) supervise(ctx context.Context) {
 	}
 }
 
-// pulse gives the status text, and whether the array makes progress. The engine needs
-// one timeout to give up on a disk, so only beyond two is it stuck itself.
+// pulse gives the status text, and whether the array makes progress.
 func pulse(s array.Status, stalled, diskTimeout time.Duration) (text string, alive bool) {
-	if stalled > 2*diskTimeout {
+	if stalled > stallTimeouts*diskTimeout {
 		return fmt.Sprintf("stalled: no request has completed for %v", stalled.Round(time.Second)), false
 	}
 	return summary(s), true

@@ -48,7 +48,7 @@ var build = sync.OnceValue(func() error {
 		}
 	}
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", binDir, "./cmd/nearhead")
-	cmd.Dir = root
+	cmd.Dir, cmd.Env = root, append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w\n%s", err, out)
 	}

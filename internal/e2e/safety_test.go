@@ -84,7 +84,7 @@ func TestNewestDataWinsAfterAllDisksDropOut(t *testing.T) {
 }
 
 func TestStrangerAtAMembersPathIsNotWritten(t *testing.T) {
-	for _, stranger := range []string{"blank", "other array", "namesake", "reformatted"} {
+	for _, stranger := range []string{"blank", "other array", "namesake", "reformatted", "md member"} {
 		t.Run(stranger, func(t *testing.T) {
 			h := newHost(t)
 			h.mirror(h.disks("a.img", "b.img")...)
@@ -102,6 +102,8 @@ func TestStrangerAtAMembersPathIsNotWritten(t *testing.T) {
 			case "reformatted":
 				testenv.Tools(t, "mkfs.ext4")
 				h.tool("mkfs.ext4", "-qF", "-b", "4096", "-E", "nodiscard", "b.img")
+			case "md member": // its label lies beside the first superblock, and spares it
+				h.edit("b.img", block, 8, func(p []byte) { copy(p, "\xfc\x4e\x2b\xa9\x01") })
 			}
 			same := h.unchanged("b.img")
 			s := h.serve(args...)
@@ -120,6 +122,20 @@ func TestStrangerAtAMembersPathIsNotWritten(t *testing.T) {
 			h.verify(2)
 		})
 	}
+}
+
+func TestRetiredDiskInOtherUseDoesNotBlockTheStart(t *testing.T) {
+	h := newHost(t)
+	testenv.Tools(t, "mkfs.ext4")
+	h.mirror(h.disks("a.img", "old.img")...)
+	s := h.serve()
+	h.must("replace old.img", h.disks("new.img")...)
+	s.stop()
+	h.tool("mkfs.ext4", "-qF", "-b", "4096", "-E", "nodiscard", "old.img")
+	h.mount(h.loop("old.img", 512), "mnt")
+	h.serve()
+	h.must("status")
+	h.verify(1)
 }
 
 func TestCloneIsRefused(t *testing.T) {

@@ -70,6 +70,20 @@ func TestWaitForLateDisksIsBounded(t *testing.T) {
 	h.verify(1)
 }
 
+func TestEarlySpareDoesNotEndTheWait(t *testing.T) {
+	h := newHost(t)
+	h.mirror(h.disks("a", "b")...)
+	s := h.serve("a", "b")
+	h.must("add", h.disks("spare.img")...)
+	s.stop()
+	s = h.launch("--wait", "1h")
+	s.awaitLog("waiting for late disks")
+	h.rename("a", "a.img")
+	h.rename("b", "b.img")
+	s.awaitLog("serving")
+	h.must("status")
+}
+
 func TestDiskThatIsNotReadyIsLookedAtAgain(t *testing.T) {
 	h := newHost(t)
 	h.mirror(h.disks("a.img", "b.img")...)
