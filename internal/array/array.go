@@ -53,11 +53,12 @@ type Array struct {
 	intent  intentState
 	regions regionState
 	flushes flushState
-	streams streams
 	heat    heatState
 	events  eventQueue
 	jobs    map[JobKind]*job
 	scrub   ScrubReport
+
+	readStreams, writeStreams streams
 
 	watchdog     clock.Timer
 	stats        IOStats

@@ -18,6 +18,15 @@ const (
 
 type heatState struct{ cooled time.Duration }
 
+// heatOf weighs a request. Placement can only shorten seeks, so a stream hardly counts,
+// or one backup would outweigh a day of random reads.
+func heatOf(sequential bool) float64 {
+	if sequential {
+		return 1.0 / 256
+	}
+	return 1
+}
+
 // warm counts a request, shared among the extents that it covers.
 func (a *Array) warm(lo, hi int64, by layout.Heat) {
 	a.cool()

@@ -120,3 +120,17 @@ func TestHeatFollowsReadsAndOutlivesARestart(t *testing.T) {
 		r.check(cooled > 49 && cooled < 51, "%v reads after a half-life", cooled)
 	})
 }
+
+func TestStreamsHardlyCountAsHeat(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		for off := 0; off < testSize; off += blockSize {
+			r.write(off, blockSize)
+			r.verifyRange(off, blockSize)
+		}
+		var total float64
+		for _, h := range r.Placement().Heat {
+			total += h.Reads + h.Writes
+		}
+		r.check(total > 0 && total < 5, "two streams of %d requests left a heat of %v", testSize/blockSize, total)
+	})
+}

@@ -6,7 +6,6 @@ import (
 	"nearhead/internal/buffer"
 	"nearhead/internal/dispatch"
 	"nearhead/internal/meta"
-	"nearhead/internal/units"
 	"nearhead/layout"
 )
 
@@ -14,7 +13,7 @@ import (
 func (a *Array) ReadAt(p []byte, off int64) (int, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	sequential := a.streams.continues(off, int64(len(p)))
+	sequential := a.readStreams.continues(off, int64(len(p)))
 	err := a.request(off, int64(len(p)), &a.stats.ReadTime, func(lo, hi int64) error {
 		dst := p[lo-off : hi-off]
 		if !a.anyRegion(lo, hi, true) {
@@ -25,7 +24,7 @@ func (a *Array) ReadAt(p []byte, off int64) (int, error) {
 		defer a.unlock(l)
 		r := a.newReader(dispatch.User, l)
 		r.sequential = sequential
-		a.warm(lo, hi, layout.Heat{Reads: 1})
+		a.warm(lo, hi, layout.Heat{Reads: heatOf(sequential)})
 		return r.readVolume(dst, lo)
 	})
 	if err != nil {
@@ -34,22 +33,6 @@ func (a *Array) ReadAt(p []byte, off int64) (int, error) {
 	a.stats.Reads++
 	a.stats.BytesRead += uint64(len(p))
 	return len(p), nil
-}
-
-// streams remembers where recent reads ended.
-type streams struct {
-	ends [16]int64
-	next int
-}
-
-// continues reports whether a read is large, or starts where an earlier one ended.
-func (s *streams) continues(off, n int64) bool {
-	if i := slices.Index(s.ends[:], off); i >= 0 && off > 0 {
-		s.ends[i] = off + n
-		return true
-	}
-	s.ends[s.next], s.next = off+n, (s.next+1)%len(s.ends)
-	return n >= 256*units.KiB
 }
 
 // replica is one stored instance of an extent.

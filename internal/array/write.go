@@ -15,13 +15,14 @@ import (
 func (a *Array) WriteAt(p []byte, off int64) (int, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	sequential := a.writeStreams.continues(off, int64(len(p)))
 	err := a.request(off, int64(len(p)), &a.stats.WriteTime, func(lo, hi int64) error {
 		l, err := a.lockWritten(lo, hi)
 		if err != nil {
 			return err
 		}
 		defer a.unlock(l)
-		a.warm(lo, hi, layout.Heat{Writes: 1})
+		a.warm(lo, hi, layout.Heat{Writes: heatOf(sequential)})
 		return a.writeLocked(l, lo, hi, p[lo-off:hi-off])
 	})
 	if err != nil {
