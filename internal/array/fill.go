@@ -34,6 +34,9 @@ func (a *Array) fillAll(j *job, fills []*fill, adopt func(*fill)) error {
 	})
 	a.flushAll()
 	for _, f := range fills {
+		// No request may see the table change under it, or still be using a place that goes.
+		lo, hi := f.x.stripe()
+		l := a.lock(lo, hi, exclusive)
 		if f.err == nil && !f.intact() {
 			f.err = errInterrupted
 		}
@@ -41,12 +44,9 @@ func (a *Array) fillAll(j *job, fills []*fill, adopt func(*fill)) error {
 			adopt(f)
 		}
 		f.x.filling = slices.DeleteFunc(f.x.filling, func(p layout.Place) bool { return slices.Contains(f.places, p) })
+		a.unlock(l)
 	}
-	err := a.commit()
-	for _, f := range fills {
-		a.drain(f.x)
-	}
-	return err
+	return a.commit()
 }
 
 func (a *Array) copyExtent(j *job, f *fill) error {
