@@ -177,7 +177,10 @@ func (a *Array) pursueGoal(j *job) error {
 			break
 		}
 		roster := a.roster
-		if err = a.approach(j, goal); err != nil && a.roster != roster {
+		if err = a.approach(j, goal); errors.Is(err, errNoPlan) && goal.Reshape {
+			a.borrowSpare()
+		}
+		if err != nil && a.roster != roster {
 			err = errInterrupted
 		}
 	}
@@ -196,6 +199,15 @@ func (a *Array) pursueGoal(j *job) error {
 		a.emit(EventReshapeFinished, "", fmt.Sprintf("layout %s, %d copies, %d replicas", goal.Kind, goal.Copies, goal.Replicas))
 	}
 	return err
+}
+
+// borrowSpare puts a spare in service, if there is one, for its free slots. Planning is
+// not exhaustive, so on full disks it may find no way on from where a crash left off.
+func (a *Array) borrowSpare() {
+	if i := slices.IndexFunc(a.members, func(m *member) bool { return m.Role == meta.Spare && m.dev != nil }); i >= 0 && !a.closing {
+		a.log.Warn("the reshape needs more room, and takes a spare; it can be removed afterwards", "device", a.members[i].Path)
+		a.admit(a.members[i])
+	}
 }
 
 func (a *Array) approach(j *job, goal *meta.Goal) error {

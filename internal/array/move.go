@@ -2,13 +2,17 @@ package array
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"nearhead/internal/meta"
 	"nearhead/layout"
 )
 
-var errUnsafePlan = errors.New("a planned move would not be safe, and was not made; this is a fault in nearhead")
+var (
+	errNoPlan     = errors.New("cannot plan the remaining moves")
+	errUnsafePlan = errors.New("a planned move would not be safe, and was not made; this is a fault in nearhead")
+)
 
 // moveAll brings the one sheet's extents to their places in the goal.
 func (a *Array) moveAll(j *job, goal *meta.Goal) error {
@@ -17,7 +21,7 @@ func (a *Array) moveAll(j *job, goal *meta.Goal) error {
 	var batches [][]layout.Move
 	var err error
 	if a.unlocked(func() { batches, err = layout.PlanMoves(current, wanted, disks) }); err != nil {
-		return err
+		return fmt.Errorf("%w: %w", errNoPlan, err)
 	}
 	j.Total = j.Done
 	for _, batch := range batches {
@@ -41,7 +45,7 @@ func (a *Array) beginMoves(j *job, roster uint64) error {
 	if err == nil {
 		err = a.awaitGates(nil)
 	}
-	if a.roster != roster {
+	if a.roster != roster || a.unfitToMove() != nil {
 		err = errInterrupted
 	}
 	return errors.Join(a.stopped(j), err)

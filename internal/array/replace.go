@@ -100,11 +100,21 @@ func (a *Array) beginReplacement(m, old *member) {
 // readyReplacement is a member that has all that it was to take over, or nil.
 func (a *Array) readyReplacement() *member {
 	for _, m := range a.members {
-		if m.active() && m.Replacing && !a.behind(m) {
+		if m.active() && m.Replacing && a.standsIn(m) {
 			return m
 		}
 	}
 	return nil
+}
+
+// standsIn reports whether m has a current copy wherever the member that it replaces has any.
+func (a *Array) standsIn(m *member) bool {
+	for x := range a.extents() {
+		if c := x.copyOn(m.index); x.copyOn(m.Replaces) != nil && (c == nil || c.State != meta.Current) {
+			return false
+		}
+	}
+	return true
 }
 
 // finishReplacement gives m the old member's rank in every extent. It forgets the old

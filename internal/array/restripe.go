@@ -23,7 +23,7 @@ func (a *Array) restripe(j *job, goal *meta.Goal) error {
 	var plan [][]layout.Place
 	var err error
 	if a.unlocked(func() { plan, err = layout.PlanRestripe(from, to, frontier, wanted, disks) }); err != nil {
-		return err
+		return fmt.Errorf("%w: %w", errNoPlan, err)
 	}
 	j.Total = a.state.Size
 	for released := 0; a.state.Frontier < a.state.Size; {
