@@ -140,7 +140,7 @@ func divergence(members []*found) *DivergedError {
 func (a *Array) distrust(m *member, f *found) string {
 	head := f.log.Head
 	switch {
-	case head != nil && !a.state.Covers(head.Epoch):
+	case a.apart(f):
 		return "it was written apart from the array"
 	case m.Generation == 0:
 		return ""
@@ -148,6 +148,47 @@ func (a *Array) distrust(m *member, f *found) string {
 		return "it is an older image of the member"
 	}
 	return ""
+}
+
+// apart reports whether a device holds writes that the array lacks.
+func (a *Array) apart(f *found) bool {
+	return f.log != nil && f.log.Head != nil && !a.state.Covers(f.log.Head.Epoch)
+}
+
+// overruleOutsiders ends the claim of the losing side's disks that are spares or no members
+// on the side that was kept. No commit reaches them, so they would contest every start.
+func (a *Array) overruleOutsiders(all []*found) {
+	for _, f := range all {
+		m := a.recognise(f)
+		if !a.apart(f) || m != nil && m.Role != meta.Spare {
+			continue
+		}
+		err := a.eraseJournal(f)
+		if err != nil {
+			a.log.Warn("cannot overwrite a disk of the side that was not kept", "device", f.path, "error", err)
+		}
+		if m == nil {
+			continue
+		}
+		m.tail, m.untrusted = meta.Cursor{}, ""
+		if err != nil {
+			_ = a.disconnect(m) // its journal is in no known state
+		}
+	}
+}
+
+func (a *Array) eraseJournal(f *found) (err error) {
+	banks := f.super.Journal()
+	a.unlocked(func() {
+		err = within(a.clock, a.opts.Timeout, func() error {
+			if err := f.dev.Zero(banks.Start, banks.End-banks.Start); err != nil {
+				return err
+			}
+			return f.dev.Flush()
+		})
+	})
+	f.log = &meta.Log{}
+	return err
 }
 
 // distrustTail has m's copies rebuilt, where there are others, after tailLost.

@@ -23,11 +23,12 @@ var (
 	// ErrCancelled is the result of a job that was cancelled.
 	ErrCancelled = errors.New("the job was cancelled")
 
-	errNoCopy      = fmt.Errorf("no current copy is in service: %w", syscall.EIO)
-	errNoMember    = fmt.Errorf("no member is in service: %w", syscall.EIO)
-	errDisagree    = fmt.Errorf("the copies differ and cannot be rewritten: %w", syscall.EIO)
-	errLostWrites  = fmt.Errorf("a member failed with the only copy of unflushed writes: %w", syscall.EIO)
-	errInterrupted = errors.New("the members changed")
+	errNoCopy       = fmt.Errorf("no current copy is in service: %w", syscall.EIO)
+	errNoMember     = fmt.Errorf("no member is in service: %w", syscall.EIO)
+	errDisagree     = fmt.Errorf("the copies differ and cannot be rewritten: %w", syscall.EIO)
+	errLostWrites   = fmt.Errorf("a member failed with the only copy of unflushed writes: %w", syscall.EIO)
+	errFormerMember = errors.New("it is no longer a member; `nearhead add` takes it in as a new disk")
+	errInterrupted  = errors.New("the members changed")
 )
 
 // ioError gives a device's error one of the two meanings that clients know.

@@ -1,6 +1,7 @@
 package array
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"syscall"
@@ -96,7 +97,7 @@ func (f *found) tailLost() bool { return f.bad[1] && f.bad[2] }
 
 // advice is f.err with what to do about it.
 func (f *found) advice() error {
-	if f.super == nil {
+	if f.super == nil || errors.Is(f.err, errFormerMember) {
 		return f.err
 	}
 	return fmt.Errorf("%w; `nearhead add --force` takes it in as a new disk", f.err)

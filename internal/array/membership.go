@@ -243,9 +243,14 @@ func (a *Array) rejoin(m *member, f *found, force bool) error {
 	if f.err != nil {
 		return fmt.Errorf("%s: %w", f.path, f.advice())
 	}
-	if head := f.log.Head; head != nil && !a.state.Covers(head.Epoch) && !force {
+	if a.apart(f) && !force {
 		return fmt.Errorf("%s holds writes that the running array lacks (%s). To keep them, stop the array and serve it with all its disks; to discard them, use `add --force`",
-			f.path, lastWritten(unixTime(head.LastWrite)))
+			f.path, lastWritten(unixTime(f.log.Head.LastWrite)))
+	}
+	if a.apart(f) && m.Role == meta.Spare {
+		if err := a.eraseJournal(f); err != nil {
+			return fmt.Errorf("cannot overwrite %s: %w", f.path, err)
+		}
 	}
 	untrusted := a.distrust(m, f)
 	if untrusted != "" && a.holdsLast(m) && !force {
@@ -290,7 +295,7 @@ func (a *Array) rejoin(m *member, f *found, force bool) error {
 // enrol formats a new disk and makes it a spare, if suits allows its room.
 func (a *Array) enrol(f *found, force bool, suits func(layout.Disk) error) (*member, error) {
 	switch {
-	case f.super != nil && f.super.Array == a.id && f.log != nil && (f.log.Head == nil || a.state.Covers(f.log.Head.Epoch)):
+	case f.super != nil && f.super.Array == a.id && f.log != nil && !a.apart(f):
 		// A former member with nothing that the array lacks.
 	case f.super != nil && !force:
 		return nil, fmt.Errorf("%s holds nearhead array %q (%s); use --force to overwrite it", f.path, f.super.Name, f.super.Array)

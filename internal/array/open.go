@@ -84,6 +84,9 @@ func (a *Array) start(all []*found) error {
 	if err == nil {
 		err = a.beginTerm(devices)
 	}
+	if err == nil {
+		a.overruleOutsiders(all)
+	}
 	if err != nil {
 		a.closing = true
 		a.quiesce()
@@ -117,7 +120,7 @@ func (a *Array) connectAll(all []*found) []*found {
 		}
 		switch m := a.recognise(f); {
 		case m == nil:
-			f.super, f.err = nil, errors.New("it is no longer a member; `nearhead add` takes it in as a new disk")
+			f.err = errFormerMember
 		case f.super.ExtentSize != a.sheets[0].ExtentSize || f.super.Slots() != m.Slots:
 			f.err = errors.New("its superblock does not match the array's record of it")
 		default:
@@ -159,8 +162,7 @@ func (a *Array) chooseMembers(devices []*found) {
 	}
 	for i, m := range a.members {
 		if f := devices[i]; f != nil && m.Role == meta.Out && m.untrusted != "" {
-			lostSide := f.log.Head != nil && !a.state.Covers(f.log.Head.Epoch)
-			if lostSide || a.opts.Rejoin && !m.Barred && !a.holdsLast(m) {
+			if a.apart(f) || a.opts.Rejoin && !m.Barred && !a.holdsLast(m) {
 				a.activate(m)
 			}
 		}

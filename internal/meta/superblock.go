@@ -66,6 +66,11 @@ func StoreSizeFor(deviceSize int64) int64 { return (1 + deviceSize/(1e12/16)) * 
 
 func (s *Superblock) bankOffset(bank int) int64 { return Margin + int64(bank)*s.BankSize }
 
+// Journal is where the two banks of the member's journal lie.
+func (s *Superblock) Journal() device.Range {
+	return device.Range{Start: s.bankOffset(0), End: s.bankOffset(2)}
+}
+
 // Store is where the member's calibration is kept.
 func (s *Superblock) Store() device.Range {
 	return device.Range{Start: s.bankOffset(2), End: s.DataOffset()}
