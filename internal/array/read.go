@@ -16,7 +16,8 @@ func (a *Array) ReadAt(p []byte, off int64) (int, error) {
 	sequential := a.readStreams.continues(off, int64(len(p)))
 	err := a.request(off, int64(len(p)), &a.stats.ReadTime, func(lo, hi int64) error {
 		dst := p[lo-off : hi-off]
-		if !a.anyRegion(lo, hi, true) {
+		// A trim holds its range until it is durable, and must not show before that.
+		if !a.anyRegion(lo, hi, true) && a.commits.durable >= a.regions.lastTrim {
 			clear(dst)
 			return nil
 		}

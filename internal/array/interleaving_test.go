@@ -1,0 +1,124 @@
+package array
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"nearhead/internal/faultsim/faultdev"
+	"nearhead/internal/meta"
+	"nearhead/internal/units"
+	"nearhead/layout"
+)
+
+// The tests here pin down orders of events that the fault simulation reaches only by chance.
+
+// until sleeps until a condition on the array's state holds.
+func (r *rig) until(holds func() bool) {
+	r.t.Helper()
+	for deadline := r.v.Now() + time.Hour; !holds(); r.v.Sleep(time.Millisecond) {
+		r.check(r.v.Now() < deadline, "it never came to that")
+	}
+}
+
+func TestAMoveDoesNotPullCopiesFromUnderARead(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		r.mu.Lock()
+		for x := range r.extents() {
+			r.doubt(x) // so reads compare the copies
+			x.stuck = true
+		}
+		r.mu.Unlock()
+		goal := r.Placement().Table
+		for i := range goal.Extents[0] {
+			goal.Extents[0][i].Slot = layout.Slot(len(goal.Extents))
+		}
+		var failed error
+		for range 2 {
+			r.v.Go(func() {
+				for failed == nil {
+					_, err := r.ReadAt(make([]byte, blockSize), 0)
+					failed = errors.Join(failed, err)
+				}
+			})
+		}
+		r.must(errors.Join(r.Rearrange(goal), r.Wait(JobOptimize)))
+		r.v.Sleep(time.Second)
+		r.must(failed)
+	})
+}
+
+func TestReplacingAMemberAsARestripeEndsLosesNoCopy(t *testing.T) {
+	withArray(t, 2, Shape{Kind: layout.Mirror, Copies: 2, Size: testSize}, func(r *rig) {
+		r.must(r.Add(r.newDisk("third", 512).Open(), AddOptions{Spare: true}))
+		r.SetJobRate(64 * units.KiB)
+		r.must(r.Reshape(Shape{Kind: layout.SR, Copies: 1}))
+		r.until(func() bool { return r.state.Frontier == r.state.Size })
+		r.must(r.Replace("disk0", r.newDisk("new", 512).Open(), false))
+		r.must(r.Wait(JobReshape))
+		r.finish()
+	})
+}
+
+func TestAReshapeThatIsShortOfRoomTakesASpare(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		r.must(r.Fail("disk1"))
+		// A goal with no free slot on the way to it, as a crash can leave on full disks.
+		r.mu.Lock()
+		goal := r.sheets[0].Table()
+		goal.Extents[0], goal.Extents[1] = goal.Extents[1], goal.Extents[0]
+		r.state.Goal = &meta.Goal{Reshape: true, Shape: r.state.Shape, Table: *goal}
+		for _, m := range r.members {
+			m.Slots = layout.Slot(len(goal.Extents))
+		}
+		r.touchAll()
+		r.startGoal()
+		r.mu.Unlock()
+		r.must(r.Readd("disk1", false))
+		r.refused(r.Wait(JobReshape), "add a disk")
+		r.must(r.Add(r.newDisk("room", 512).Open(), AddOptions{Spare: true}))
+		r.must(errors.Join(r.Reshape(Shape{}), r.Wait(JobReshape), r.Remove("room")))
+		r.finish()
+	})
+}
+
+func TestATrimDoesNotShowBeforeItIsDurable(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		for _, d := range r.disks {
+			d.Hang()
+		}
+		read := false
+		r.v.Go(func() { _ = r.Trim(0, testExtent) })
+		r.v.Go(func() { _, _ = r.ReadAt(make([]byte, blockSize), 0); read = true })
+		r.v.Sleep(time.Second)
+		r.check(!read, "a read saw a trim that a crash would undo")
+	})
+}
+
+func TestKeepingASideSettlesASplitForGood(t *testing.T) {
+	for name, isSpare := range map[string]bool{"a spare": true, "no member": false} {
+		t.Run("the loser's second disk is "+name, func(t *testing.T) {
+			withArray(t, 2, mirror, func(r *rig) {
+				a, b, c := r.disks[0], r.disks[1], r.newDisk("c", 512)
+				if isSpare {
+					r.must(r.Add(c.Open(), AddOptions{Spare: true}))
+					r.reopen(b, c)
+				} else {
+					r.reopen(b)
+					r.must(r.Add(c.Open(), AddOptions{}))
+				}
+				r.write(0, blockSize)
+				r.reopen(a)
+				r.write(0, blockSize)
+				r.must(r.Close())
+				all := []*faultdev.Disk{a, b, c}
+				r.refused(r.tryOpen(all...), "diverged")
+				r.options.Keep = "disk0"
+				r.open(all...)
+				r.options.Keep = ""
+				r.reopen(all...)
+				r.finish()
+			})
+		})
+	}
+}
