@@ -126,7 +126,7 @@ func (d *Disk) Counts() Counts {
 }
 
 // Misuse returns the first breach of the device contract, if there was one: a call
-// that was unaligned or came after Close, or a buffer that changed under a write.
+// that was unaligned, or a buffer that changed under a write.
 func (d *Disk) Misuse() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -118,7 +118,7 @@ func (h *handle) begin(c Call, p []byte) (*flight, error) {
 	address := int64(uintptr(unsafe.Pointer(unsafe.SliceData(p))) % device.BlockSize)
 	switch {
 	case h.closed:
-		return nil, d.misused(c, os.ErrClosed)
+		return nil, os.ErrClosed
 	case c.Off < 0 || c.Len < 0 || (c.Off|c.Len|address)%device.BlockSize != 0:
 		return nil, d.misused(c, fmt.Errorf("unaligned: %w", syscall.EINVAL))
 	case !h.live():

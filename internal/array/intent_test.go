@@ -1,0 +1,21 @@
+package array_test
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"nearhead/internal/array"
+	"nearhead/internal/faultsim"
+)
+
+func TestTheSimulationFindsOutAMissingIntentWrite(t *testing.T) {
+	for seed := range uint64(300) {
+		var v *faultsim.Violation
+		if _, err := faultsim.Run(seed, faultsim.Options{Opened: array.SkipIntent}); errors.As(err, &v) && strings.HasPrefix(v.What, "wrong data") {
+			t.Log(v)
+			return
+		}
+	}
+	t.Error("no schedule read wrong data")
+}

@@ -1,0 +1,198 @@
+package faultsim
+
+import (
+	"slices"
+	"time"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/layout"
+)
+
+// maxDisks keeps schedules cheap.
+const maxDisks = 8
+
+// operator gives commands, wise or not. The array may refuse any of them.
+func (w *world) operator() {
+	for range w.random.IntN(7) {
+		w.clock.Sleep(w.within(pick[time.Duration](w, 5, 30, 100) * w.latency))
+		if w.oneIn(4) {
+			w.light(w.upTo(8), w.sabotage)
+		}
+		if w.mortal && w.oneIn(6) {
+			w.light(w.upTo(8), w.crash)
+		}
+		if w.troubled() > 0 && w.oneIn(2) {
+			w.bringOneBack()
+		} else {
+			pick(w, w.commands...)()
+		}
+	}
+	if w.oneIn(3) {
+		w.nurse()
+	}
+}
+
+// chooseHabits limits a schedule to some of the commands and faults. A few that come
+// again and again find what an even mix of all would not.
+func (w *world) chooseHabits() {
+	commands := []func(){w.failOne, w.addSpare, w.replace, w.replace, w.remove, w.scrub, w.cancel, w.rearrange, w.rearrange, w.reshape, w.reshape}
+	w.commands = shuffled(w, commands)[:pick(w, 2, 3, 5, len(commands))]
+	harms := []harm{readErrors, writeErrors, flushErrors, noSpace, badSectors, badSectors, hang, hang, diskLoss, diskLoss, diskLoss}
+	w.harms = shuffled(w, harms)[:pick(w, 1, 2, 4, len(harms))]
+	w.reckless = w.oneIn(3)
+}
+
+// command runs one, and reports whether it was accepted.
+func (w *world) command(name, object string, run func() error) bool {
+	w.tracef("COMMAND %s %s begins", name, object)
+	w.phase = name
+	err := run()
+	w.phase = ""
+	w.tracef("COMMAND %s %s: %v", name, object, err)
+	if err == nil {
+		w.meet(Situation(name) + " accepted")
+	}
+	return err == nil
+}
+
+func (w *world) failOne() {
+	d := pick(w, w.disks...)
+	if m, ok := d.member(w.array.Status()); ok && w.mayTrouble(d) {
+		w.trouble(d)
+		w.command("fail", d.path, func() error { return w.array.Fail(m.UUID) })
+	}
+}
+
+// fresh returns a new disk that is large enough to take over from any other.
+func (w *world) fresh() *disk {
+	d := w.newDisk(w.room, "")
+	w.soil(d)
+	w.disks = append(w.disks, d)
+	return d
+}
+
+func (w *world) addSpare() {
+	if len(w.disks) < maxDisks {
+		w.add(w.fresh())
+	}
+}
+
+func (w *world) add(d *disk) bool {
+	return w.command("add", d.path, func() error { return w.array.Add(w.device(d), array.AddOptions{Spare: true}) })
+}
+
+// leaving notes that a member may be forgotten at any moment from now on.
+func (w *world) leaving(m array.MemberStatus) {
+	for _, d := range w.disks {
+		d.witness = d.witness && d.path != m.Path
+	}
+}
+
+func (w *world) replace() {
+	if len(w.disks) < maxDisks {
+		m, d := pick(w, w.array.Status().Members...), w.fresh()
+		w.leaving(m)
+		w.command("replace", m.Path+" with "+d.path, func() error { return w.array.Replace(m.UUID, w.device(d), false) })
+	}
+}
+
+func (w *world) remove() {
+	m := pick(w, w.array.Status().Members...)
+	w.leaving(m)
+	w.command("remove", m.Path, func() error { return w.array.Remove(m.UUID) })
+}
+
+func (w *world) scrub() {
+	w.command("scrub", "", func() error { return w.array.Scrub(w.oneIn(2)) })
+}
+
+func (w *world) cancel() {
+	w.command("cancel", "", func() error { return w.array.Cancel(pick(w, array.JobScrub, array.JobOptimize)) })
+}
+
+func (w *world) bringOneBack() {
+	for _, d := range shuffled(w, w.disks) {
+		if d.troubled {
+			w.cure(d)
+			w.bringBack(d)
+			return
+		}
+	}
+}
+
+// bringBack does for a disk what an administrator would: it asks for it by name if the
+// array holds it, and plugs it in afresh if not.
+func (w *world) bringBack(d *disk) {
+	d.ask()
+	m, held := d.member(w.array.Status())
+	if held {
+		// For a member in service this is a commit, which shows up a dead device.
+		w.command("readd", d.path, func() error { return w.array.Readd(m.UUID, false) })
+		if !d.severed {
+			return
+		}
+		release := w.array.Release
+		if m.State == array.MemberSpare {
+			release = w.array.Remove
+		}
+		if !w.command("release", d.path, func() error { return release(m.UUID) }) {
+			return
+		}
+	}
+	if !d.InUse() {
+		d.severed = d.gone
+		w.add(d)
+	}
+}
+
+func (w *world) reshape() {
+	if w.oneIn(3) {
+		w.addSpare()
+	}
+	for range 4 {
+		shape := w.randomShape()
+		if w.oneIn(3) {
+			shape.Size = w.array.Size() + int64(1+w.upTo(4))*device.BlockSize
+		}
+		before := w.copies
+		w.copies = min(w.copies, shape.Copies)
+		w.reassess()
+		w.tracef("reshape to %+v", shape)
+		// An error may come after the goal is stored, but then a job is running.
+		if w.command("reshape", "", func() error { return w.array.Reshape(shape) }) || w.overwhelmed() || len(w.array.Status().Jobs) > 0 {
+			return
+		}
+		w.copies = before
+	}
+}
+
+// rearrange asks for a table that differs by a few swaps, moves and extra copies.
+func (w *world) rearrange() {
+	p := w.array.Placement()
+	goal := p.Table
+	for range 1 + w.upTo(4) {
+		i, j := w.random.IntN(len(goal.Extents)), w.random.IntN(len(goal.Extents))
+		places := goal.Extents[i]
+		if w.oneIn(3) || len(places) == 0 {
+			goal.Extents[i], goal.Extents[j] = goal.Extents[j], places
+			continue
+		}
+		k := w.random.IntN(len(places))
+		place, edited := places[k], slices.Clone(places)
+		place.Disk = layout.DiskID(w.random.IntN(len(p.Disks)))
+		place.Slot = layout.Slot(w.random.IntN(int(p.Disks[place.Disk].Slots) + 1))
+		switch {
+		case len(places) > p.Copies && w.oneIn(2):
+			edited = slices.Delete(edited, k, k+1)
+		case w.oneIn(3):
+			edited = append(edited, place)
+		default:
+			edited[k] = place
+		}
+		if goal.Extents[i] = edited; goal.Validate(p.Disks) != nil {
+			goal.Extents[i] = places
+		}
+	}
+	w.command("rearrange", "", func() error { return w.array.Rearrange(goal) })
+}

@@ -1,0 +1,169 @@
+package faultsim
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"nearhead/device"
+	"nearhead/internal/array"
+	"nearhead/internal/clock"
+)
+
+// Options are for looking into a schedule, and for breaking the engine on purpose.
+type Options struct {
+	// Trace gets a line for each request, device call, fault and command.
+	Trace io.Writer
+	// Wrap comes between the engine and each device.
+	Wrap func(device.Device) device.Device
+	// Opened sees each array before it serves.
+	Opened func(*array.Array)
+}
+
+// Violation is a broken guarantee.
+type Violation struct {
+	Seed uint64
+	At   time.Duration
+	What string
+}
+
+func (v *Violation) Error() string { return fmt.Sprintf("seed %d at %v: %s", v.Seed, v.At, v.What) }
+
+// world is the state of one schedule.
+type world struct {
+	Options
+	seed   uint64
+	clock  *clock.Virtual
+	random *rand.Rand
+	env    array.Env
+
+	disks   []*disk // all that still exist, in the array or not
+	made    int     // how many there have been
+	room    int64   // the size of the largest
+	latency time.Duration
+	extent  int64
+	// copies is how many drives hold each block when none is troubled.
+	copies int
+	// wrecked lists the drives that are gone for good and not yet made up for.
+	wrecked     []string
+	wreckUnseen bool // until the array has been started or nursed since
+	commands    []func()
+	harms       []harm
+	// reckless schedules trouble more drives than the array can spare.
+	reckless bool
+	// overloads counts the times that the array became overwhelmed.
+	overloads int
+
+	model  *model
+	fork   *model // of the side of a split that is not running
+	keep   string // the side to keep, from a split until the array is healthy
+	stamps stamp
+	hot    int // the cell around which requests gather
+
+	*life
+	met       map[Situation]bool
+	violation *Violation
+}
+
+// Run plays the schedule of a seed. It returns what came up in it, and a *Violation
+// if a guarantee was broken.
+func Run(seed uint64, o Options) (met map[Situation]bool, err error) {
+	var key [32]byte
+	binary.LittleEndian.PutUint64(key[:], seed)
+	source := rand.NewChaCha8(key)
+	w := &world{Options: o, seed: seed, clock: clock.NewVirtual(), random: rand.New(source), met: map[Situation]bool{}}
+	w.env = array.Env{Clock: w.clock, Random: source}
+	if o.Trace != nil {
+		w.env.Log = hclog.New(&hclog.LoggerOptions{Output: o.Trace, Level: hclog.Debug, DisableTime: true})
+	}
+	defer func() {
+		if p := recover(); p != nil {
+			w.record("panic: %v", p)
+		}
+		if met = w.met; w.violation != nil {
+			err = w.violation
+		}
+	}()
+	w.play()
+	return
+}
+
+func (w *world) play() {
+	w.create()
+	for range 1 + w.random.IntN(5) {
+		if w.copies > 1 && w.troubled() == 0 && w.oneIn(8) {
+			w.split()
+		} else {
+			w.ordinaryLife()
+		}
+	}
+	w.finale()
+}
+
+// finale shows that the array recovers in full, and that it then can spare what it should.
+func (w *world) finale() {
+	w.cureAll()
+	w.live(noCrash, func() {
+		w.mustOpen(w.disks)
+		w.nurse()
+		w.audit()
+		w.stop()
+	})
+	if w.copies == 1 {
+		return
+	}
+	w.live(noCrash, func() {
+		w.mustOpen(w.without(w.spareDrives()))
+		w.audit()
+	})
+}
+
+func (w *world) record(format string, args ...any) {
+	if w.violation == nil {
+		w.violation = &Violation{Seed: w.seed, At: w.clock.Now(), What: fmt.Sprintf(format, args...)}
+		w.tracef("VIOLATION: %s", w.violation.What)
+	}
+}
+
+// failf records a violation and ends the life. It does not return.
+func (w *world) failf(format string, args ...any) {
+	w.record(format, args...)
+	w.end(killed)
+	w.clock.Sleep(lifeLimit)
+}
+
+func (w *world) must(what string, err error) {
+	if err != nil {
+		w.failf("%s: %v", what, err)
+	}
+}
+
+func (w *world) tracef(format string, args ...any) {
+	if w.Trace != nil {
+		fmt.Fprintf(w.Trace, "%12.6f %s\n", w.clock.Now().Seconds(), fmt.Sprintf(format, args...))
+	}
+}
+
+func (w *world) oneIn(n int) bool { return w.random.IntN(n) == 0 }
+
+// upTo returns a number below 2^bits, with every order of magnitude about as likely.
+func (w *world) upTo(bits int) int { return w.random.IntN(2 << w.random.IntN(bits)) }
+
+func pick[T any](w *world, choices ...T) T { return choices[w.random.IntN(len(choices))] }
+
+func shuffled[T any](w *world, list []T) []T {
+	out := make([]T, len(list))
+	for i, j := range w.random.Perm(len(list)) {
+		out[i] = list[j]
+	}
+	return out
+}
+
+// within returns a time from zero up to a limit.
+func (w *world) within(limit time.Duration) time.Duration {
+	return time.Duration(w.random.Int64N(int64(limit) + 1))
+}
