@@ -38,7 +38,7 @@ func Measure(c Clock, dev Device) (Profile, error) {
 }
 
 func (p *Profile) measure(probe *calibrate.Probe, r Range) error {
-	period, err := probe.Period(4)
+	period, err := probe.Period(calibrate.Precise)
 	if err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (p *Profile) measure(probe *calibrate.Probe, r Range) error {
 // about two seconds. It returns nil for a device that does not spin or cannot be read.
 func TurnBytes(c Clock, dev Device) []int64 {
 	probe, _ := probeOf(c, dev)
-	period, err := probe.Period(1)
+	period, err := probe.Period(calibrate.Quick)
 	if err != nil {
 		return nil
 	}

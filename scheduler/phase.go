@@ -9,7 +9,7 @@ import (
 const (
 	sampleNoise  = 0.008 // of a completion that the host saw promptly, with the map's error
 	firstSample  = 0.03  // one sample alone may have been late
-	rateDoubt    = 0.02  // how far a spindle strays from its measured speed
+	rateDoubt    = 0.015 // how far a spindle strays from its measured speed
 	lostBeyond   = 0.12
 	wander       = 2e-6 // variance that the rate gains in a second
 	agreeWithin  = 0.03
@@ -49,9 +49,6 @@ func NewPhase(period time.Duration) Phase {
 	return Phase{nominal: rate, rate: rate, cov: covariance{rate: rateDoubt * rateDoubt}}
 }
 
-// Period is the present estimate of the time of a turn.
-func (p *Phase) Period() time.Duration { return time.Duration(float64(time.Second) / p.rate) }
-
 // At predicts the angle under the head, with its standard deviation. It is not ok
 // before the first sample, or too long after the last.
 func (p *Phase) At(t time.Duration) (angle, doubt Angle, ok bool) {
@@ -78,7 +75,8 @@ func (p *Phase) Observe(t time.Duration, passed Angle) {
 	}
 	total := cov.angle + noise
 	p.at, p.angle = t, (predicted - late*Angle(cov.angle/total)).Wrap()
-	p.rate -= float64(late) * cov.cross / total
+	// Trusting early samples more than late ones would ratchet the rate up on a noisy host.
+	p.rate = min(max(p.rate-float64(late)*cov.cross/total, p.nominal-3*rateDoubt), p.nominal+3*rateDoubt)
 	p.cov = covariance{cov.angle * noise / total, cov.cross * noise / total, cov.rate - cov.cross*cov.cross/total}
 	p.samples, p.strayed = p.samples+1, 0
 }
@@ -97,6 +95,7 @@ func (p *Phase) stray(t time.Duration, predicted, late Angle) {
 	}
 	for _, other := range p.strays[1:min(p.strayed, straysToJump)] {
 		if abs((late - other).Signed()) < agreeWithin {
+			p.rate = (p.rate + p.nominal) / 2
 			p.lock(t, predicted-min(late, other), rateDoubt*rateDoubt)
 			return
 		}

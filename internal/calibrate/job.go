@@ -75,7 +75,7 @@ func (j *Job) Run(thorough bool) error {
 	if err != nil {
 		return err
 	}
-	j.Host.Change(func() { j.survey.Seek, j.survey.Period, j.survey.refined = seek, j.phase.Period(), true })
+	j.Host.Change(func() { j.survey.Seek, j.survey.refined = seek, true })
 	j.Host.Publish(j.survey)
 	return j.save(0, j.survey.encodeHeader())
 }
@@ -98,7 +98,7 @@ func (j *Job) begin() error {
 			return err
 		}
 	}
-	period, err := j.eager.Period(4)
+	period, err := j.eager.Period(Precise)
 	if err != nil {
 		return err
 	}
@@ -144,8 +144,7 @@ func (j *Job) adopt(s *Survey) (bool, error) {
 		if sample.valid {
 			seen = append(seen, sample)
 		}
-		// By chance, about one in twelve agrees with any other.
-		if agreement(seen, s.Period) >= 7+len(seen)/6 {
+		if borneOut(seen, s.Period, i == most-1) {
 			j.survey = s
 			j.Host.Publish(s)
 			return true, nil
@@ -154,18 +153,28 @@ func (j *Job) adopt(s *Survey) (bool, error) {
 	return false, nil
 }
 
-// agreement is the most sightings that put the spindle at the same phase.
-func agreement(seen []sighting, period time.Duration) (most int) {
+// borneOut reports whether sightings show a map to be right. A few are enough if nearly
+// all put the spindle at the same phase. The final verdict allows for a noisy host,
+// under which the rest are late; under a wrong map, as many of them are early.
+func borneOut(seen []sighting, period time.Duration, final bool) bool {
+	var agree, early int
 	for _, a := range seen {
-		n := 0
+		var same, before int
 		for _, b := range seen {
-			if abs((scheduler.Turned(a.at-b.at, period) - a.angle + b.angle).Signed()) < 0.04 {
-				n++
+			switch late := (scheduler.Turned(b.at-a.at, period) - b.angle + a.angle).Signed(); {
+			case abs(late) < 0.04:
+				same++
+			case late < 0 && late > -0.2:
+				before++
 			}
 		}
-		most = max(most, n)
+		if same > agree {
+			agree, early = same, before
+		}
 	}
-	return most
+	rest := len(seen) - agree
+	// By chance, one in twelve agrees with any other.
+	return agree >= 12+5*rest || final && agree >= 7+len(seen)/6 && early <= 2+rest/4
 }
 
 // considerAnchor keeps the first few strips that are mostly known.

@@ -15,10 +15,23 @@ const (
 	quickRead = 700 * time.Microsecond
 	// A smaller device fits in a drive's cache.
 	smallest = 16 << 20
-	rounds   = 7
 )
 
 var errCached = errors.New("the cache answered")
+
+// Effort says how long Period may take.
+type Effort struct {
+	attempts int
+	// pauses has one before each round. Uneven ones tell the passing of time from the
+	// steps backwards, and long ones give precision.
+	pauses []time.Duration
+}
+
+// Quick finds the period to a few parts in ten thousand, and Precise to one.
+var (
+	Quick   = Effort{1, []time.Duration{4: 250 * time.Millisecond, 6: 0}}
+	Precise = Effort{3, []time.Duration{4: 250 * time.Millisecond, 7: time.Second, 8: 0}}
+)
 
 // visit is a completion at one of the places that Period returns to.
 type visit struct {
@@ -26,21 +39,22 @@ type visit struct {
 	round   float64
 }
 
-// Period finds the time of a turn, in about a second. It needs only a few reads to
+// Period finds the time of a turn, in a second or two. It needs only a few reads to
 // tell that a quick device does not spin. Other traffic does not disturb it, but
-// stalls in the host do, and then it takes up to the given number of attempts.
+// stalls in the host do, and then it may take several attempts.
 //
 // Completions at one place are whole turns apart. It goes round a few places, each
 // time one block further back, and looks for the rate at which they all agree.
-func (p *Probe) Period(attempts int) (time.Duration, error) {
+func (p *Probe) Period(effort Effort) (time.Duration, error) {
 	// Chance reaches half of convincing, which falls with the root of the evidence.
 	const clean, convincing = 0.75, 0.45
 	if p.end-p.start < smallest {
 		return 0, ErrNoRotation
 	}
 	var visits [][]visit
+	attempts := effort.attempts
 	for places, attempt := 8, 1; ; {
-		more, err := p.goRound(places)
+		more, err := p.goRound(places, effort.pauses)
 		if errors.Is(err, errCached) {
 			// A drive that caches whole tracks forgets them only if there are enough places.
 			if places *= 8; places <= 512 {
@@ -63,18 +77,15 @@ func (p *Probe) Period(attempts int) (time.Duration, error) {
 	}
 }
 
-func (p *Probe) goRound(places int) ([][]visit, error) {
+func (p *Probe) goRound(places int, pauses []time.Duration) ([][]visit, error) {
 	const timed = 8 // the other places only crowd the cache
 	size := p.end - p.start
 	spacing := min(size/int64(places), max(size/256, 8<<20))
 	first := p.start + spacing/2 + p.rng.Int64N(spacing/2) + p.rng.Int64N(size-spacing*int64(places)+1)
 	visits := make([][]visit, timed)
 	quickInAll := 0
-	for round := range rounds {
-		if round == rounds/2+1 {
-			// Uneven gaps tell the passing of time from the steps backwards.
-			p.clock.Sleep(250 * time.Millisecond)
-		}
+	for round, pause := range pauses {
+		p.clock.Sleep(pause)
 		quick := 0
 		for _, place := range p.rng.Perm(places) {
 			if round > 0 {
@@ -118,7 +129,7 @@ func coherence(visits [][]visit, rate float64) float64 {
 }
 
 // coarseRate scans all rates. Multiples of the true one fit too, so it prefers a
-// fraction of the best that fits nearly as well.
+// fraction of the best that also fits.
 func coarseRate(visits [][]visit) (rate, fit float64) {
 	best, step := 0.0, rateStep(visits)
 	for r := slowestRate; r <= fastestRate; r += step {
@@ -127,7 +138,7 @@ func coarseRate(visits [][]visit) (rate, fit float64) {
 		}
 	}
 	for n := math.Floor(rate / slowestRate); n > 1; n-- {
-		if coherence(visits, rate/n) > 0.8*best {
+		if coherence(visits, rate/n) > 0.5*best {
 			return rate / n, best
 		}
 	}

@@ -39,7 +39,8 @@ func marksOf(scan []sighting, period time.Duration, sweep scheduler.Angle) []sch
 			least := max(slopes[i]*0.95, sweep/2)
 			late = max(0, late+least-scheduler.Turned(scan[i+1].at-scan[i].at, period))
 		}
-		if late > 2*jitter || !steady(i-1) && !steady(i) {
+		burst := i > 0 && scan[i-1].valid && scheduler.Turned(scan[i].at-scan[i-1].at, period) < sweep/3
+		if burst || late > 2*jitter || !steady(i-1) && !steady(i) {
 			continue
 		}
 		angles[i] = scan[i].angle - late

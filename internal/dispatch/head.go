@@ -35,6 +35,7 @@ type head struct {
 
 	lastUser, lastBulk, lastYielding time.Duration
 	pumping                          bool // a task is about to pump
+	pacing                           bool // a timer will
 	tookOverdue                      bool
 	ahmReads, ahmSkipped             uint64
 }
@@ -241,10 +242,11 @@ func (h *head) outbid(r *request, now time.Duration) bool {
 	})
 }
 
-// nextYielding returns a job's request if clients can spare the head. However busy
-// they keep it, one gets through in every jobTurn.
+// nextYielding returns a job's request if clients can spare the head. While they use
+// it, a job gets one request at a time: one in every idleGap if the head is free then,
+// and one in every busyGap if it never is.
 func (h *head) nextYielding(now time.Duration) *request {
-	const jobTurn, quietAfter, quietDepth = 100 * time.Millisecond, 100 * time.Millisecond, 8
+	const idleGap, busyGap, quietAfter, quietDepth = 20 * time.Millisecond, 100 * time.Millisecond, 100 * time.Millisecond, 8
 	if len(h.yielding) == 0 {
 		return nil
 	}
@@ -254,9 +256,21 @@ func (h *head) nextYielding(now time.Duration) *request {
 			running++
 		}
 	}
-	switch others := len(h.calls) - running + len(h.bound) + len(h.held); {
+	idle := len(h.calls)+len(h.bound)+len(h.held) == 0
+	switch {
 	case now-h.lastUser > quietAfter && running < quietDepth:
-	case running == 0 && (others == 0 || now-max(h.lastYielding, r.arrived) > jobTurn):
+	case running == 0 && now-max(h.lastYielding, r.arrived) > busyGap:
+	case idle && now-h.lastYielding >= idleGap:
+	case idle && !h.pacing:
+		h.pacing = true
+		p := h.disk.pool
+		p.clock.AfterFunc(h.lastYielding+idleGap-now, func() {
+			p.locked(func() {
+				h.pacing = false
+				h.pump()
+			})
+		})
+		return nil
 	default:
 		return nil
 	}

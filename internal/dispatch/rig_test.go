@@ -29,13 +29,13 @@ type rig struct {
 	disks []*Disk
 	table *layout.Table
 	rng   *rand.Rand
-	// pick, if set, replaces the uniform choice of a volume offset.
-	pick func() int64
 }
+
+func newRand() *rand.Rand { return rand.New(rand.NewPCG(1, 2)) }
 
 func simulate(t testing.TB, body func(r *rig)) {
 	t.Helper()
-	r := &rig{TB: t, clock: clock.NewVirtual(), rng: rand.New(rand.NewPCG(1, 2))}
+	r := &rig{TB: t, clock: clock.NewVirtual(), rng: newRand()}
 	r.mu = r.clock.NewMutex()
 	r.check(r.clock.Run(func() { body(r) }))
 }
@@ -175,19 +175,23 @@ type outcome struct {
 	rotation    float64 // the mean wait in turns, by the drives' own count
 }
 
+func driveOf(dev device.Device) *hdd.Drive {
+	if w, ok := dev.(*watcher); ok {
+		dev = w.Device
+	}
+	return hdd.Of(dev)
+}
+
 // run drives a closed loop of random 4 KiB requests.
 func (r *rig) run(l load) (o outcome) {
 	for _, dev := range r.devs {
-		hdd.Of(dev).ResetCounters()
+		driveOf(dev).ResetCounters()
 	}
 	start, left := r.clock.Now(), l.requests
 	clock.Parallel(r.clock, l.depth, func(int) {
 		for left > 0 {
 			left--
 			off, began := r.rng.Int64N(r.table.Size/device.BlockSize)*device.BlockSize, r.clock.Now()
-			if r.pick != nil {
-				off = r.pick()
-			}
 			if r.rng.Float64() < l.writes {
 				r.write(r.sources(off))
 			} else {
@@ -201,7 +205,7 @@ func (r *rig) run(l load) (o outcome) {
 	})
 	o.iops = float64(l.requests) / (r.clock.Now() - start).Seconds()
 	for _, dev := range r.devs {
-		o.rotation += hdd.Of(dev).Counters().MeanRotation() / float64(len(r.devs))
+		o.rotation += driveOf(dev).Counters().MeanRotation() / float64(len(r.devs))
 	}
 	return o
 }
