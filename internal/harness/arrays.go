@@ -16,6 +16,7 @@ import (
 	"nearhead/internal/clock"
 	"nearhead/internal/dispatch"
 	"nearhead/internal/units"
+	"nearhead/scheduler"
 )
 
 const arrayName = "bench"
@@ -28,6 +29,7 @@ type trial struct {
 	size      int64     // of every volume
 	turnBytes [][]int64 // measured once, if a contender has replicas
 	sampled   bool      // the disks have been checked for seek time
+	flat      int       // how many of them show none
 }
 
 // Arrays builds each of the chosen arrays in turn on scratch disks, fills it,
@@ -224,7 +226,6 @@ func (t *trial) checkSeekTime() error {
 		return nil
 	}
 	t.sampled = true
-	flat := 0
 	for _, dev := range t.devs {
 		info := dev.Info()
 		quick, _, err := sampleReads(t.clock, dev, min(info.Size, max(t.size/int64(len(t.devs)), units.MiB)), info.SectorSize)
@@ -232,12 +233,12 @@ func (t *trial) checkSeekTime() error {
 			return err
 		}
 		if quick > 0.5 {
-			flat++
+			t.flat++
 		}
 	}
-	if flat > 0 {
+	if t.flat > 0 {
 		t.warn("%d of %d devices show no seek time (random reads take under %v), so these figures show software cost "+
-			"and say nothing of hard disks; --emulate does", flat, len(t.devs), quickestAccess)
+			"and say nothing of hard disks; --emulate does", t.flat, len(t.devs), quickestAccess)
 	}
 	return nil
 }
@@ -265,9 +266,30 @@ func (t *trial) measure(ctx context.Context, c contender, serving dispatch.Optio
 			Layout: string(c.shape.Kind), Copies: c.shape.Copies, Replicas: c.shape.Replicas, Policy: serving.Policy, AHM: serving.AHM,
 		}
 		err := t.run(ctx, t.report, t.clock, entry, t.target(a), a.SectorSize(), heads)
-		if health := a.Status().Health; err == nil && health != array.Healthy {
-			return fmt.Errorf("%s: the array became %s, so a disk is failing", c.name, health)
+		if err != nil {
+			return err
 		}
-		return err
+		status := a.Status()
+		if status.Health != array.Healthy {
+			return fmt.Errorf("%s: the array became %s, so a disk is failing", c.name, status.Health)
+		}
+		if serving.Policy == string(scheduler.Nearest) {
+			t.checkTracking(c.name, status.Members)
+		}
+		return nil
 	})
+}
+
+// checkTracking explains a result that fell back to seek distance on disks that spin.
+func (t *trial) checkTracking(name string, members []array.MemberStatus) {
+	lost := 0
+	for _, m := range members {
+		if m.Timing != "rotation" {
+			lost++
+		}
+	}
+	if lost > t.flat {
+		t.warn("%s ended its run without tracking rotation on %d of %d disks, so it is not at its best; a busy host can cause that",
+			name, lost, len(members))
+	}
 }

@@ -150,3 +150,14 @@ func TestProbedProfileEmulatesTheDrive(t *testing.T) {
 	_, err = Probe(t.Context(), Job{}, Disks{Paths: []string{image(t, units.GiB, 0, nil)}})
 	wantError(t, err, "needs a hard disk")
 }
+
+func TestLostTrackingIsExplainedOnlyOnDisksThatSpin(t *testing.T) {
+	members := make([]array.MemberStatus, 2)
+	members[0].Timing, members[1].Timing = "rotation", "seek-distance"
+	for flat, want := range []bool{true, false} {
+		tr := trial{report: new(bench.Report), flat: flat}
+		if tr.checkTracking("sr", members); mentions(tr.report.Warnings, "1 of 2 disks") != want {
+			t.Errorf("with %d flat disks: %q", flat, tr.report.Warnings)
+		}
+	}
+}
