@@ -75,7 +75,7 @@ func run(args []string) int {
 	cobra.EnableCommandSorting = false
 	root := newRootCommand()
 	root.SetArgs(args)
-	// Cobra checks flags and arguments before this hook, so an error that comes
+	// Cobra parses flags and counts arguments before this hook, so an error that comes
 	// without it is one of usage.
 	parsed := false
 	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
@@ -87,7 +87,7 @@ func run(args []string) int {
 	if coded, ok := errors.AsType[*exitError](err); ok {
 		return coded.code
 	}
-	if !parsed {
+	if !parsed || cmd.ValidateRequiredFlags() != nil || cmd.ValidateFlagGroups() != nil {
 		fmt.Fprintf(os.Stderr, "Usage: %s\nSee `%s --help`.\n", cmd.UseLine(), cmd.CommandPath())
 		return exitUsage
 	}

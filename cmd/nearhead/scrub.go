@@ -27,11 +27,10 @@ there is no third, it has to choose, and says where it did.`,
 			if job.cancel {
 				return job.abort(cmd, name)
 			}
-			if last {
-				return reportScrub(cmd, name, false)
-			}
-			if _, err := control.Scrub.Call(cmd.Context(), name, control.ScrubArgs{Pace: job.pace(cmd), Repair: repair}); err != nil {
-				return err
+			if !last {
+				if _, err := control.Scrub.Call(cmd.Context(), name, control.ScrubArgs{Pace: job.pace(cmd), Repair: repair}); err != nil {
+					return err
+				}
 			}
 			if job.background {
 				return job.conclude(cmd, name, nil)
@@ -43,10 +42,11 @@ there is no third, it has to choose, and says where it did.`,
 		},
 	}
 	cmd.Flags().BoolVar(&repair, "repair", false, "rewrite the bad copies")
-	cmd.Flags().BoolVar(&last, "last", false, "start no scrub: print what the latest one has found since the array started")
+	cmd.Flags().BoolVar(&last, "last", false, "start no scrub: wait for the latest one and print its findings")
 	job.register(cmd)
 	job.registerCancel(cmd)
 	cmd.MarkFlagsMutuallyExclusive("repair", "last", "cancel")
+	cmd.MarkFlagsMutuallyExclusive("last", "background")
 	return cmd
 }
 

@@ -69,6 +69,7 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		"\nscan = ['/dev/[a']":                        "tank.toml:2: scan:",
 		"\n[[drive]]\nactuators = 2":                  "tank.toml:2: drive:",
 		"ahm = 'off'\nahm = 'auto'":                   "tank.toml:2:",
+		"\n# caf\xe9":                                 "save the file as UTF-8",
 		"job_rate = -5":                               "not a size",
 		"#" + strings.Repeat("x", maxFileSize) + "\n": "limit",
 	} {

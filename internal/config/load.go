@@ -11,6 +11,7 @@ import (
 	"reflect"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -66,6 +67,9 @@ func explain(path string, text []byte, err error) error {
 		return fmt.Errorf("%s:%d: unknown key %q: the keys are %s", path, line, strings.Join(key, "."), known)
 	}
 	cause := strings.TrimPrefix(err.Error(), "toml: ")
+	if !utf8.Valid(text) {
+		cause += " (save the file as UTF-8)"
+	}
 	if syntax, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := syntax.Position()
 		if lines := bytes.Split(text, []byte("\n")); line >= 1 && line <= len(lines) {

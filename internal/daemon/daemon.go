@@ -58,6 +58,7 @@ type Daemon struct {
 	membership sync.Mutex
 	held       map[string]*disk // by member UUID
 	pace       pace
+	scrubbed   atomic.Bool // a scrub has been asked for since the start
 }
 
 // Start opens the array and offers it. The daemon runs until ctx ends or a stop command

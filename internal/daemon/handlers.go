@@ -9,7 +9,7 @@ import (
 func (d *Daemon) handle() {
 	control.Stop.Handle(&d.server, func(control.None) (control.None, error) { return control.None{}, d.requestStop() })
 	query(d, control.GetStatus, func(control.None) (control.Status, error) { return d.status(), nil })
-	query(d, control.LastScrub, func(control.None) (array.ScrubReport, error) { return d.array.LastScrub(), nil })
+	query(d, control.LastScrub, d.lastScrub)
 	command(d, control.Wait, func(kind array.JobKind) error { return d.array.Wait(kind) })
 	command(d, control.Cancel, func(kind array.JobKind) error { return d.array.Cancel(kind) })
 
@@ -26,7 +26,7 @@ func (d *Daemon) handle() {
 		return d.paced(array.JobRebuild, a.Pace, func() error { return d.replace(a) })
 	})
 	command(d, control.Scrub, func(a control.ScrubArgs) error {
-		return d.paced(array.JobScrub, a.Pace, func() error { return d.array.Scrub(a.Repair) })
+		return d.paced(array.JobScrub, a.Pace, func() error { return d.scrub(a.Repair) })
 	})
 	command(d, control.Reshape, func(a control.ReshapeArgs) error {
 		return d.paced(array.JobReshape, a.Pace, func() error { return d.reshape(a) })

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -53,6 +54,23 @@ func (d *Daemon) changeRates(change func([]*int64) []*int64) {
 		rate = *d.pace.rates[len(d.pace.rates)-1]
 	}
 	d.array.SetJobRate(rate)
+}
+
+func (d *Daemon) scrub(repair bool) error {
+	err := d.array.Scrub(repair)
+	if err == nil {
+		d.scrubbed.Store(true)
+	}
+	return err
+}
+
+// lastScrub does not let the lack of a scrub pass for a clean one.
+func (d *Daemon) lastScrub(control.None) (array.ScrubReport, error) {
+	r := d.array.LastScrub()
+	if r.CheckedBytes == 0 && !d.scrubbed.Load() {
+		return r, fmt.Errorf("no scrub has run since array %s started: run `nearhead scrub %[1]s`", d.Name)
+	}
+	return r, nil
 }
 
 func (d *Daemon) reshape(a control.ReshapeArgs) error {

@@ -130,6 +130,8 @@ func (h *host) command(ctx context.Context, program string, args ...string) *exe
 	}
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Dir, cmd.Env = h.dir, h.env
+	// A test binary that times out runs no clean-up.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	return cmd
 }
 

@@ -130,9 +130,12 @@ func TestRateEndsWithItsJob(t *testing.T) {
 	h := newHost(t)
 	h.mirror(h.disks("a.img", "b.img")...)
 	h.serve()
+	h.exits(2, "scrub --last --repair", "Usage")
+	h.exits(1, "scrub --last", "no scrub has run")
 	h.must("scrub --background --rate 1K")
 	h.exits(0, "status", "scrub")
 	h.must("scrub --cancel")
+	h.exits(1, "scrub --last", "cancelled")
 	h.must("scrub") // at the old rate it would take hours
 }
 
