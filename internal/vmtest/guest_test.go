@@ -22,6 +22,12 @@ const (
 	diskBytes = 1536 << 20
 	// patience only ends a test that hangs. It is long, for emulation on a busy host.
 	patience = 15 * time.Minute
+
+	// Most of these spare an emulated processor work that the test does not need.
+	kernelOptions = "root=/dev/vda rw console=ttyS0 panic=-1 loglevel=5 mitigations=off cryptomgr.notests " +
+		"modules_load=virtio_scsi,sd_mod modprobe.blacklist=ata_piix,ata_generic,floppy,psmouse,drm " +
+		"systemd.default_timeout_start_sec=10min systemd.default_device_timeout_sec=10min " +
+		"systemd.show_status=true systemd.status_unit_format=name systemd.mask=getty.target systemd.mask=systemd-logind.service"
 )
 
 // guest is one machine, across its boots.
@@ -46,7 +52,7 @@ func newGuest(t *testing.T, image string) *guest {
 	g.host("qemu-img", "create", "-q", "-f", "qcow2", "-F", "raw", "-b", filepath.Join(image, "root.img"), g.file("root"))
 	g.accel = []string{"-accel", "kvm", "-cpu", "host"}
 	if !g.kernelStarts() {
-		g.accel = []string{"-accel", "tcg"}
+		g.accel = []string{"-accel", "tcg", "-cpu", "Nehalem"} // it has CRC32C
 	}
 	t.Log("using", g.accel[1])
 	t.Cleanup(func() {
@@ -113,7 +119,7 @@ func (g *guest) boot(disks ...int) {
 	defer monitor.Close()
 	args := g.machine(
 		"-initrd", filepath.Join(g.image, "initrd.img"),
-		"-append", "root=/dev/vda rw console=ttyS0 panic=-1 loglevel=5 systemd.show_status=true systemd.status_unit_format=name",
+		"-append", kernelOptions,
 		"-serial", "file:"+g.file("console"), "-qmp", "unix:"+g.file("monitor"),
 		"-drive", "if=none,id=root,cache=unsafe,file="+g.file("root"), "-device", "virtio-blk,drive=root",
 		"-drive", "if=none,id=packages,format=raw,readonly=on,file="+g.file("packages.tar"), "-device", "virtio-blk,drive=packages",
@@ -180,7 +186,7 @@ func (g *guest) console() string {
 func (g *guest) shutDown() string {
 	g.Helper()
 	before := len(g.console())
-	g.send("systemctl reboot")
+	g.send("systemctl start --no-block --job-mode=replace-irreversibly reboot.target")
 	select {
 	case <-g.exited:
 	case <-time.After(patience):

@@ -15,6 +15,7 @@ func TestOperations(t *testing.T) {
 		t.Skip("this test has a command of its own: packaging/vm-test")
 	}
 	o := operator{newGuest(t, image), readManual(t)}
+	whole := true // unless -run or -skip leaves steps out
 	for _, step := range []struct {
 		name string
 		run  func()
@@ -34,12 +35,14 @@ func TestOperations(t *testing.T) {
 		{"fill the page cache by loop", o.fillPageCache},
 		{"remove", o.remove},
 	} {
-		if !t.Run(step.name, func(t *testing.T) { o.T = t; step.run() }) {
+		ran := false
+		if !t.Run(step.name, func(t *testing.T) { o.T, ran = t, true; step.run() }) {
 			return
 		}
+		whole = whole && ran
 	}
-	for heading := range o.unread {
-		t.Errorf("the commands under %q were never run", heading)
+	if whole && len(o.unread) > 0 {
+		t.Errorf("these commands of the manual were never run: %v", o.unread)
 	}
 }
 
@@ -62,7 +65,7 @@ func (o operator) install() {
 }
 
 func (o operator) verifyUnits() {
-	o.expect(`systemd-analyze verify nearhead@tank.service nearhead-{scrub,optimize}@tank.{service,timer} srv-tank.mount default.target`, "")
+	o.expect(`systemd-analyze verify --generators=yes nearhead@tank.service nearhead-{scrub,optimize}@tank.{service,timer} srv-tank.mount default.target`, "")
 	o.Log(o.run("systemd-analyze security nearhead@tank.service | tail -1"))
 }
 
