@@ -105,6 +105,10 @@ func (d *Device) reconnect(ctx context.Context, log hclog.Logger) net.Conn {
 		case err == nil:
 			return socket
 		case errors.Is(err, errDisconnected):
+			if !d.mu.TryLock() {
+				continue // it may be Detach's own doing
+			}
+			defer d.mu.Unlock()
 			log.Error("something else disconnected the device; restart the daemon to get it back", "device", d.node.path())
 			// The number is free for others, so the link must not lead to it.
 			_ = d.link.remove()

@@ -15,7 +15,7 @@ const (
 
 // negotiate runs the handshake. It returns nil when transmission may begin.
 func (c *conn) negotiate() error {
-	timeout := time.AfterFunc(c.server.patience, c.abort)
+	timeout := time.AfterFunc(c.server.handshakeLimit, c.abort)
 	defer timeout.Stop()
 	if err := binary.Write(c.socket, wire, greeting{magicGreeting, magicOption, fixedNewstyle | noZeroes}); err != nil {
 		return err

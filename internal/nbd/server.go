@@ -47,12 +47,13 @@ type Options struct {
 
 // Server exports one volume.
 type Server struct {
-	volume   Volume
-	name     string
-	log      hclog.Logger
-	budget   *semaphore.Weighted
-	patience time.Duration
-	active   sync.WaitGroup // one for each entry of conns
+	volume Volume
+	name   string
+	log    hclog.Logger
+	budget *semaphore.Weighted
+	active sync.WaitGroup // one for each entry of conns
+
+	handshakeLimit, stallLimit time.Duration
 
 	mu        sync.Mutex
 	stopped   bool
@@ -66,12 +67,14 @@ func NewServer(v Volume, o Options) *Server {
 		o.Log = hclog.NewNullLogger()
 	}
 	return &Server{
-		volume:   v,
-		name:     o.Name,
-		log:      o.Log,
-		budget:   semaphore.NewWeighted(serverBudget),
-		patience: patience,
-		conns:    map[*conn]struct{}{},
+		volume: v,
+		name:   o.Name,
+		log:    o.Log,
+		budget: semaphore.NewWeighted(serverBudget),
+		conns:  map[*conn]struct{}{},
+
+		handshakeLimit: patience,
+		stallLimit:     patience,
 	}
 }
 
@@ -164,7 +167,7 @@ func (s *Server) evictDuring(wait func()) {
 	done := make(chan struct{})
 	defer close(done)
 	go func() {
-		tick := time.NewTicker(s.patience / 10)
+		tick := time.NewTicker(s.stallLimit / 10)
 		defer tick.Stop()
 		for {
 			select {
@@ -182,7 +185,7 @@ func (s *Server) evictStalled() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
-		if stalled := max(c.receiving.elapsed(), c.sending.elapsed()); stalled > s.patience {
+		if stalled := max(c.receiving.elapsed(), c.sending.elapsed()); stalled > s.stallLimit {
 			s.log.Warn("disconnected an NBD client that stalled in a transfer", "for", stalled.Round(time.Second))
 			c.abort()
 		}

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"math"
 	"math/rand/v2"
+	"net"
 	"runtime"
 	"strings"
 	"sync"
@@ -263,7 +265,7 @@ func TestRequestsInFlightAreBounded(t *testing.T) {
 
 func TestStalledClientsDoNotStarveTheOthers(t *testing.T) {
 	for _, stalled := range []command{cmdRead, cmdWrite} {
-		f := serveWithPatience(t, newMemory(MaxPayload), time.Second)
+		f := serve(t, newMemory(MaxPayload), quickToEvict)
 		c := f.client()
 		for range serverBudget / MaxPayload {
 			f.transmitting().send(request{command: stalled, length: MaxPayload}.append(nil))
@@ -278,7 +280,7 @@ func TestStalledClientsDoNotStarveTheOthers(t *testing.T) {
 }
 
 func TestShutdownDoesNotWaitForAStalledClient(t *testing.T) {
-	f := serveWithPatience(t, newMemory(MaxPayload), time.Second)
+	f := serve(t, newMemory(MaxPayload), quickToEvict)
 	r := f.transmitting()
 	r.send(request{command: cmdRead, length: MaxPayload}.append(nil))
 	r.reply()
@@ -289,7 +291,13 @@ func TestShutdownDoesNotWaitForAStalledClient(t *testing.T) {
 }
 
 func TestASilentClientLosesItsPlace(t *testing.T) {
-	serveWithPatience(t, newMemory(512), time.Second).greeted().expectHangUp()
+	f := serve(t, newMemory(512), func(s *Server) { s.handshakeLimit = 10 * time.Millisecond })
+	socket, err := net.Dial("unix", f.path)
+	f.must(err)
+	defer socket.Close()
+	f.must(socket.SetDeadline(time.Now().Add(time.Minute)))
+	_, err = io.ReadAll(socket)
+	f.must(err)
 }
 
 func TestConnectionsAreBounded(t *testing.T) {

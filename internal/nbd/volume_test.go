@@ -83,13 +83,15 @@ type fixture struct {
 	path   string
 }
 
-func serve(t testing.TB, v Volume) fixture { return serveWithPatience(t, v, patience) }
+func quickToEvict(s *Server) { s.stallLimit = 100 * time.Millisecond }
 
-// serveWithPatience checks at the end that the server has given all its memory back.
-func serveWithPatience(t testing.TB, v Volume, patience time.Duration) fixture {
+// serve checks at the end that the server has given all its memory back.
+func serve(t testing.TB, v Volume, changes ...func(*Server)) fixture {
 	t.Helper()
 	f := fixture{t, NewServer(v, Options{Name: "tank"}), filepath.Join(t.TempDir(), "s")}
-	f.server.patience = patience
+	for _, change := range changes {
+		change(f.server)
+	}
 	l, err := net.Listen("unix", f.path)
 	f.must(err)
 	served := make(chan error)
