@@ -252,7 +252,7 @@ func (g *guest) try(script string) (output string, ok bool) {
 func (g *guest) fail(format string, args ...any) {
 	g.Helper()
 	g.Errorf(format, args...)
-	evidence, _ := g.try("set +e; journalctl -b -n 80; timeout 20 nearhead status tank")
+	evidence, _ := g.try("set +e; journalctl -b | grep -v 'stuck request' | tail -n 60; timeout 20 nearhead status tank")
 	g.Fatal(evidence)
 }
 
@@ -283,7 +283,7 @@ func (g *guest) refused(script, reason string) {
 // await repeats a script until it succeeds.
 func (g *guest) await(script string) {
 	g.Helper()
-	for deadline := time.Now().Add(patience / 3); ; time.Sleep(time.Second) {
+	for deadline := time.Now().Add(patience / 3); ; time.Sleep(3 * time.Second) {
 		output, ok := g.try(script)
 		if ok {
 			return

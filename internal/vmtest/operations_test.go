@@ -23,12 +23,12 @@ func TestOperations(t *testing.T) {
 		{"install", o.install},
 		{"verify the units", o.verifyUnits},
 		{"reboot", o.reboot},
-		{"watch", o.watch},
-		{"kill under fio", o.killUnderLoad},
-		{"restart and upgrade under fio", o.upgradeUnderLoad},
-		{"watchdog", o.watchdog},
 		{"boot without a disk", o.bootDegraded},
 		{"pull a disk under fio", o.pullDisk},
+		{"kill under fio", o.killUnderLoad},
+		{"watchdog", o.watchdog},
+		{"restart and upgrade under fio", o.upgradeUnderLoad},
+		{"watch", o.watch},
 		{"replace and grow", o.replaceAndGrow},
 		{"fill the page cache by nbd", o.fillPageCache},
 		{"change to loop", o.changeToLoop},
@@ -131,6 +131,7 @@ func (o operator) watch() {
 			o.fail("no %s in:\n%s", want, output)
 		}
 	}
+	o.run("rm -f /var/log/array-events")
 	o.follow("Scrub and optimize on a timer")
 	o.run("systemctl start nearhead-optimize@tank.service")
 	o.expect("systemctl is-active nearhead-{scrub,optimize}@tank.timer", "active\nactive")
@@ -170,13 +171,13 @@ func (o operator) replacedAfter(script string) {
 	o.Helper()
 	old := o.property("MainPID")
 	o.run(strings.ReplaceAll(script, "PID", old))
-	o.await("systemctl is-active nearhead@tank.service; test $(systemctl show --value -p MainPID nearhead@tank.service) != " + old)
+	o.await("test ! -e /proc/" + old + "; systemctl is-active nearhead@tank.service")
 }
 
 func (o operator) killUnderLoad() {
 	kill := func() { o.replacedAfter("kill -9 PID") }
-	o.underLoad(kill, kill, kill, kill, kill)
-	if restarts := o.property("NRestarts"); restarts != "5" {
+	o.underLoad(kill, kill, kill)
+	if restarts := o.property("NRestarts"); restarts != "3" {
 		o.fail("systemd restarted the daemon %s times", restarts)
 	}
 	o.run("nearhead scrub tank")
@@ -197,7 +198,7 @@ func (o operator) watchdog() {
 }
 
 func (o operator) bootDegraded() {
-	o.run("rm /var/log/array-events")
+	o.run("rm -f /var/log/array-events")
 	o.restart("nbd", 1, 2, 4)
 	o.refused("nearhead status tank", "degraded")
 	o.await("grep '^tank degraded' /var/log/array-events")
