@@ -2,6 +2,7 @@ package array
 
 import (
 	"errors"
+	"syscall"
 	"testing"
 	"time"
 
@@ -121,4 +122,25 @@ func TestKeepingASideSettlesASplitForGood(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestForceDoesNotFormatTheLastCopy(t *testing.T) {
+	withArray(t, 2, Shape{Kind: layout.SR, Copies: 1, Size: testSize}, func(r *rig) {
+		r.options.Partial = true
+		r.reopen(r.disks[0])
+		ailing := r.disks[1]
+		failures := 1
+		ailing.SetHook(func(c faultdev.Call) error {
+			if c.Op != faultdev.Flush || failures == 0 {
+				return nil
+			}
+			failures--
+			return syscall.EIO
+		})
+		unwritten := r.unwritten(ailing)
+		r.refused(r.Add(ailing.Open(), AddOptions{Force: true}), "last current copy", "cannot flush")
+		unwritten()
+		r.must(r.Add(ailing.Open(), AddOptions{}))
+		r.finish()
+	})
 }

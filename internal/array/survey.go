@@ -1,0 +1,145 @@
+package array
+
+import (
+	"bytes"
+	"slices"
+
+	"nearhead/internal/buffer"
+	"nearhead/internal/dispatch"
+	"nearhead/internal/meta"
+)
+
+// survey is what every replica in service holds for a piece, block by block.
+type survey struct {
+	piece
+	replicas []replica
+	stints   []uint64
+	content  [][]byte
+	unread   [][]error // for each replica, nil or an entry for each block
+}
+
+// verdict is the outcome of the vote on one block.
+type verdict struct {
+	winner     int // a replica with the value to keep, or -1 if none could be read
+	unreadable bool
+	differing  bool
+	guessed    bool // the value is the first copy's, for want of a majority
+}
+
+func (v verdict) sound() bool { return !v.unreadable && !v.differing }
+
+// surveyPiece reads every replica in service. The piece's range must be locked.
+func (a *Array) surveyPiece(p piece, class dispatch.Class) *survey {
+	s := &survey{piece: p, replicas: a.replicas(p.x, a.inService)}
+	s.unread = make([][]error, len(s.replicas))
+	b := a.newBatch(class)
+	for i, r := range s.replicas {
+		s.stints = append(s.stints, r.m.stint)
+		s.content = append(s.content, buffer.Get(int(p.n)))
+		for done := int64(0); done < p.n; {
+			_, n := r.address(p.part(done, p.n-done))
+			s.read(b, i, done, n)
+			done += n
+		}
+	}
+	b.wait()
+	// A member that has left meanwhile may have lost what it showed.
+	for i := len(s.replicas) - 1; i >= 0; i-- {
+		if !s.serving(i) {
+			s.replicas, s.stints = slices.Delete(s.replicas, i, i+1), slices.Delete(s.stints, i, i+1)
+			s.content, s.unread = slices.Delete(s.content, i, i+1), slices.Delete(s.unread, i, i+1)
+		}
+	}
+	return s
+}
+
+func (s *survey) serving(i int) bool {
+	r := s.replicas[i]
+	c := s.x.copyOn(r.place.Disk)
+	return r.m.active() && r.m.stint == s.stints[i] && c != nil && *c == meta.Copy{Place: r.place}
+}
+
+// read reads part of a replica, and narrows an error down to its blocks.
+func (s *survey) read(b *batch, i int, from, n int64) {
+	r := s.replicas[i]
+	off, _ := r.address(s.part(from, n))
+	b.begin()
+	b.a.pool.Read(&dispatch.Read{
+		Sources: []dispatch.Source{{Disk: r.m.disk, Off: off}}, Len: int(n), Class: b.class, Sequential: true,
+		Done: func(_ int, data []byte, err error) {
+			if err == nil {
+				copy(s.content[i][from:from+n], data)
+				buffer.Put(data)
+				b.end()
+				return
+			}
+			b.a.spawn(func() {
+				defer b.end()
+				if vanished(err) {
+					b.a.readFailed(r.m, err)
+				}
+				if half := roundDown(n/2, blockSize); half > 0 && s.serving(i) {
+					s.read(b, i, from, half)
+					s.read(b, i, from+half, n-half)
+					return
+				}
+				if s.unread[i] == nil {
+					s.unread[i] = make([]error, s.n/blockSize)
+				}
+				s.unread[i][from/blockSize] = err
+				r.m.readErrors++
+			})
+		},
+	})
+}
+
+func (s *survey) release() {
+	for _, data := range s.content {
+		buffer.Put(data)
+	}
+}
+
+func (s *survey) blocks() int { return int(s.n / blockSize) }
+
+// block is a replica's value of a block, or nil if it could not be read.
+func (s *survey) block(replica, block int) []byte {
+	if s.unread[replica] != nil && s.unread[replica][block] != nil {
+		return nil
+	}
+	return s.content[replica][block*blockSize:][:blockSize]
+}
+
+// agrees is the quick test that all is well.
+func (s *survey) agrees() bool {
+	for i := range s.replicas {
+		if s.unread[i] != nil || !bytes.Equal(s.content[i], s.content[0]) {
+			return false
+		}
+	}
+	return len(s.replicas) > 0
+}
+
+func (s *survey) vote(block int) verdict {
+	v, most := verdict{winner: -1, unreadable: len(s.replicas) == 0}, 0
+	for i := range s.replicas {
+		value := s.block(i, block)
+		if value == nil {
+			v.unreadable = true
+			continue
+		}
+		votes := 0
+		for j := range s.replicas {
+			if bytes.Equal(value, s.block(j, block)) {
+				votes++
+			}
+		}
+		other := v.winner >= 0 && !bytes.Equal(value, s.block(v.winner, block))
+		v.differing = v.differing || other
+		if votes > most {
+			v.winner, most, v.guessed = i, votes, false
+		} else if votes == most && other {
+			v.guessed = true
+		}
+	}
+	return v
+}
