@@ -12,7 +12,9 @@ const cellsPerBlock = device.BlockSize / cellSize
 func (w *world) client() {
 	pause := pick(w, 0, w.latency, 8*w.latency)
 	for range 1 + w.random.IntN(pick(w, 8, 16, 32)) {
-		w.request()
+		if w.request(); w.hasty && w.oneIn(3) {
+			w.crash()
+		}
 		w.clock.Sleep(w.within(pause))
 		if w.oneIn(32) { // long enough for dirty marks to be cleared
 			w.clock.Sleep(w.within(pick(w, 5*time.Second, time.Minute)))

@@ -32,6 +32,7 @@ type disk struct {
 	troubled bool
 	// lossy disks may have lost their cache during this life.
 	lossy bool
+	stall time.Duration // how long one of its next calls is to take
 	gone  bool
 	// severed is set while the array holds a device that died when the disk vanished.
 	severed bool
@@ -87,6 +88,14 @@ func (w *world) mount(d *disk, media *faultdev.Disk) {
 			d.recent[d.Counts().Calls()%len(d.recent)] = c
 		}
 		w.countCall()
+		if c.Op == faultdev.Write && c.Off >= journalAt && c.Off < storeAt && w.mortal && w.oneIn(w.commitRisk) {
+			// The moments around a commit are few, and are where the order of writes counts.
+			w.clock.AfterFunc(w.within(3*w.latency), w.crash)
+		}
+		if stall := d.stall; stall > 0 && (c.Op != faultdev.Read || w.oneIn(3)) {
+			d.stall, w.stalledUntil = 0, max(w.stalledUntil, w.clock.Now()+stall)
+			w.clock.Sleep(stall)
+		}
 		return nil
 	})
 }
@@ -184,7 +193,7 @@ func (w *world) anyLossy() bool {
 
 // cure ends a disk's faults. It stays troubled.
 func (w *world) cure(d *disk) {
-	d.faults, d.gone = faultdev.Faults{}, false
+	d.faults, d.gone, d.stall = faultdev.Faults{}, false, 0
 	d.SetFaults(d.faults)
 	d.Resume()
 	d.Return()

@@ -33,6 +33,11 @@ type life struct {
 	calls   int
 	fuses   []fuse
 	mortal  bool // whether it may crash before its script ends
+	// commitRisk is how many journal writes it takes, on average, to bring on a crash.
+	commitRisk   int
+	stalledUntil time.Duration // when the last slow call ends
+	// hasty lives may end the moment that a request returns, before anything can catch up.
+	hasty bool
 	// nursing is set once no further fault may come.
 	nursing bool
 	ending  ending
@@ -75,7 +80,7 @@ func (w *world) live(crashAt int, script func()) {
 		return
 	}
 	mu := w.clock.NewMutex()
-	w.life = &life{ended: w.clock.NewCond(mu), mortal: crashAt != noCrash}
+	w.life = &life{ended: w.clock.NewCond(mu), mortal: crashAt != noCrash, commitRisk: callLimit}
 	if w.mortal {
 		w.light(crashAt, w.crash)
 	}
@@ -131,7 +136,7 @@ func (w *world) crashPoint() int {
 	if w.oneIn(8) {
 		return w.random.IntN(16 * len(w.disks))
 	}
-	return 12*len(w.disks) + w.random.IntN(pick(w, 100, 400, 1600, callLimit))
+	return 12*len(w.disks) + w.random.IntN(pick(w, 100, 400, 1600, callLimit, callLimit))
 }
 
 func (w *world) ordinaryLife() {
@@ -140,6 +145,9 @@ func (w *world) ordinaryLife() {
 	}
 	offered := w.betweenLives()
 	w.live(w.crashPoint(), func() {
+		if w.oneIn(8) {
+			w.commitRisk = 2 * len(w.disks)
+		}
 		if w.oneIn(10) {
 			w.light(w.random.IntN(16*len(w.disks)), w.sabotage)
 		}
@@ -152,18 +160,23 @@ func (w *world) ordinaryLife() {
 		if w.stamps == 0 && w.oneIn(3) {
 			w.write(0, min(w.cells(), 64*cellsPerBlock))
 		}
-		for range pick(w, 0, 0, 1, 1, 2, 4) {
-			w.light(w.random.IntN(pick(w, 30, 300)), w.sabotage)
+		w.commitRisk = len(w.disks) * pick(w, 8, 32, callLimit, callLimit, callLimit, callLimit)
+		for range pick(w, 0, 1, 1, 2, 3, 5) {
+			w.light(w.random.IntN(pick(w, 30, 100, 300)), w.sabotage)
 		}
 		tasks := append(slices.Repeat([]func(){w.client}, 1+w.random.IntN(4)), w.operator)
 		clock.Parallel(w.clock, len(tasks), func(i int) { tasks[i]() })
+		if w.oneIn(4) { // a crash as the array comes to rest
+			w.commitRisk = 2 * len(w.disks)
+			w.clock.Sleep(time.Minute)
+		}
 		if w.oneIn(4) {
 			w.audit()
 		}
 		if w.oneIn(6) {
 			w.rest()
 		}
-		if w.nursing && w.copies > 1 && w.oneIn(3) {
+		if w.nursing && w.copies > 1 && w.oneIn(2) {
 			w.readPastHang()
 		}
 		if w.oneIn(3) {

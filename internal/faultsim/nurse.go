@@ -17,7 +17,7 @@ func (w *world) nurse() {
 		w.cure(d)
 	}
 	// Calls that hung, or were failed as they began, come to an end.
-	w.clock.Sleep(time.Second)
+	w.clock.Sleep(max(w.stalledUntil-w.clock.Now(), 0) + time.Second)
 	if !w.overwhelmed() && slices.ContainsFunc(w.disks, func(d *disk) bool { return len(d.Spoiled()) > 0 }) {
 		if report := w.scrubbed(true); report.Remaining > 0 || report.Differing > 0 {
 			w.failf("a scrub could not repair bad sectors: %+v", report)

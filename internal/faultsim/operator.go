@@ -38,7 +38,7 @@ func (w *world) operator() {
 func (w *world) chooseHabits() {
 	commands := []func(){w.failOne, w.addSpare, w.replace, w.replace, w.remove, w.scrub, w.cancel, w.rearrange, w.rearrange, w.reshape, w.reshape}
 	w.commands = shuffled(w, commands)[:pick(w, 2, 3, 5, len(commands))]
-	harms := []harm{readErrors, writeErrors, flushErrors, noSpace, badSectors, badSectors, hang, hang, diskLoss, diskLoss, diskLoss}
+	harms := []harm{readErrors, writeErrors, writeErrors, flushErrors, noSpace, badSectors, badSectors, hang, slowCall, slowCall, diskLoss, diskLoss, diskLoss}
 	w.harms = shuffled(w, harms)[:pick(w, 1, 2, 4, len(harms))]
 	w.reckless = w.oneIn(3)
 }
@@ -114,7 +114,12 @@ func (w *world) cancel() {
 func (w *world) bringOneBack() {
 	for _, d := range shuffled(w, w.disks) {
 		if d.troubled {
-			w.cure(d)
+			if d.stall > 0 || w.stalledUntil > w.clock.Now() {
+				w.clock.Sleep(w.within(2 * timeout)) // it may have been failed by then, and still be busy
+			}
+			if !w.oneIn(4) {
+				w.cure(d)
+			}
 			w.bringBack(d)
 			return
 		}

@@ -106,9 +106,17 @@ func (w *world) play() {
 
 // finale shows that the array recovers in full, and that it then can spare what it should.
 func (w *world) finale() {
-	w.cureAll()
+	for _, d := range w.disks {
+		// Bad sectors stay for the array to repair, if it can be expected to.
+		if w.cure(d); w.overwhelmed() || !w.hasWitness(nil) {
+			d.Mend()
+		}
+	}
 	w.live(noCrash, func() {
 		w.mustOpen(w.disks)
+		if w.oneIn(2) {
+			w.audit()
+		}
 		w.nurse()
 		w.audit()
 		w.stop()

@@ -18,6 +18,7 @@ const (
 	noSpace     harm = "no space"
 	badSectors  harm = "bad sectors"
 	hang        harm = "hang"
+	slowCall    harm = "one slow call"
 	diskLoss    harm = "disk loss"
 )
 
@@ -43,6 +44,8 @@ func (w *world) sabotage() {
 	case hang:
 		d.Hang()
 		w.clock.AfterFunc(w.within(pick(w, timeout, 3*timeout, 20*timeout)), d.Resume)
+	case slowCall:
+		d.stall = w.within(4 * timeout)
 	case diskLoss:
 		w.pull(d)
 	}
@@ -50,6 +53,7 @@ func (w *world) sabotage() {
 	w.meet(Situation(what))
 	d.SetFaults(d.faults)
 	w.trouble(d)
+	w.hasty = w.mortal && w.oneIn(4)
 	switch {
 	case d.gone && expendable && w.oneIn(2):
 		w.tracef("FAULT %v is gone for good", d)

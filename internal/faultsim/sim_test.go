@@ -67,17 +67,17 @@ func TestSchedules(t *testing.T) {
 		return // too few for the rarer situations
 	}
 	for _, s := range required() {
-		if counts[s] < *schedules/500 {
+		if counts[s] < *schedules/1000 {
 			t.Errorf("only %d schedules came upon %q", counts[s], s)
 		}
 	}
 }
 
-// required lists what at least one schedule in 500 must come upon.
+// required lists what at least one schedule in 1,000 must come upon.
 func required() []Situation {
 	list := []Situation{
 		"copies 1", "copies 2", "copies 3", "replicas 1", "replicas 2", "replicas 3", "mixed sector sizes", "hundreds of extents",
-		"read errors", "write errors", "flush errors", "no space", "bad sectors", "hang", "disk loss", "disk gone for good",
+		"read errors", "write errors", "flush errors", "no space", "bad sectors", "hang", "one slow call", "disk loss", "disk gone for good",
 		"overlapping writes at once", "power cut with unflushed writes", "crash that leaves a block old or new",
 		"power cut during create", "more troubled drives than the array can spare", "flush that returns an error",
 		"bad copy rewritten after a read", "bad sectors repaired by scrub", "read that overtakes a hung disk",
