@@ -261,6 +261,9 @@ func (t *trial) calibrate(ctx context.Context, a *array.Array) error {
 func (t *trial) measure(ctx context.Context, c contender, serving dispatch.Options) error {
 	heads := t.newRecorder(t.clock)
 	return t.withArray(serving, heads, func(a *array.Array) error {
+		if !c.baseline {
+			t.settle(a)
+		}
 		entry := bench.Entry{
 			Target: c.name, Kind: t.kind, Size: t.size, Disks: len(t.devs), Baseline: c.baseline,
 			Layout: string(c.shape.Kind), Copies: c.shape.Copies, Replicas: c.shape.Replicas, Policy: serving.Policy, AHM: serving.AHM,
@@ -278,6 +281,16 @@ func (t *trial) measure(ctx context.Context, c contender, serving dispatch.Optio
 		}
 		return nil
 	})
+}
+
+// settle gives a newly opened array a moment to load and verify its stored maps.
+// That yields to user I/O, so a busy workload would otherwise run without them.
+func (t *trial) settle(a *array.Array) {
+	const step, most = 50 * time.Millisecond, 3 * time.Second
+	loading := func(m array.MemberStatus) bool { return m.Timing == "calibrating" || m.Timing == "uncalibrated" }
+	for waited := time.Duration(0); waited < most && slices.ContainsFunc(a.Status().Members, loading); waited += step {
+		t.clock.Sleep(step)
+	}
 }
 
 // checkTracking explains a result that fell back to seek distance on disks that spin.

@@ -161,3 +161,11 @@ func TestLostTrackingIsExplainedOnlyOnDisksThatSpin(t *testing.T) {
 		}
 	}
 }
+
+func TestARunWithoutWarmupStartsWithItsMaps(t *testing.T) {
+	j := Job{Load: bench.Load{Depth: 64, Requests: 100}}
+	r, err := Arrays(t.Context(), j, Disks{Emulated: 2, Size: 256 * units.MiB}, Choices{})
+	if err != nil || r.Warnings != nil {
+		t.Errorf("got %q, %v", r.Warnings, err)
+	}
+}
