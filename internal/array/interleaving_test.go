@@ -144,3 +144,57 @@ func TestForceDoesNotFormatTheLastCopy(t *testing.T) {
 		r.finish()
 	})
 }
+
+// onDataWrite has act decide the fate of one write to a disk's data area, after skip others.
+func (r *rig) onDataWrite(d *faultdev.Disk, skip int, act func() error) {
+	dataOffset := r.members[0].super.DataOffset()
+	d.SetHook(func(c faultdev.Call) error {
+		if c.Op != faultdev.Write || c.Off < dataOffset {
+			return nil
+		}
+		if skip--; skip != -1 {
+			return nil
+		}
+		return act()
+	})
+}
+
+func TestAWriteThatACopyMissedSurvivesAKillAsItReturns(t *testing.T) {
+	r := newRig(t, 2)
+	r.run(func() {
+		r.create(mirror, r.disks...)
+		r.open(r.disks...)
+		r.write(0, blockSize)
+		primary, _ := r.locate(0, 0)
+		r.onDataWrite(primary, 0, func() error { primary.Vanish(); return syscall.EIO })
+		r.write(0, blockSize)
+		primary.Return()
+	})
+	r.run(func() {
+		r.open(r.disks...)
+		r.verify()
+	})
+}
+
+func TestAMemberStaysOutUntilItsLateWriteHasLanded(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		r.onDataWrite(r.disks[0], 0, func() error { r.v.Sleep(10 * time.Minute); return nil })
+		r.write(0, blockSize)
+		r.write(0, blockSize)
+		r.refused(r.Readd("disk0", false), "not yet answered")
+		r.v.Sleep(10 * time.Minute)
+		r.must(r.Readd("disk0", false))
+		r.finish()
+	})
+}
+
+func TestReplicasAgreeAfterAFailedWriteToTheLastCopy(t *testing.T) {
+	withArray(t, 1, Shape{Kind: layout.SR, Copies: 1, Replicas: 2, Size: testSize / 2}, func(r *rig) {
+		r.onDataWrite(r.disks[0], 1, func() error { return syscall.EIO })
+		_, err := r.WriteAt(make([]byte, 2*blockSize), 0)
+		r.refused(err, "input/output error")
+		_, err = r.ReadAt(r.want[:2*blockSize], 0)
+		r.must(err)
+		r.finish()
+	})
+}

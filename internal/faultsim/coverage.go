@@ -26,8 +26,11 @@ func (w *world) meetDoing(event string) {
 		return
 	}
 	status := w.array.Status()
+	if status.IO.RepairedReads > 0 {
+		w.meet("bad copy rewritten after a read")
+	}
 	for _, d := range w.disks {
-		if m, ok := d.member(status); ok && d.spare && m.State == array.MemberRebuilding {
+		if m, ok := d.member(status); ok && d.spare && m.UsedBytes > 0 && status.Health != array.Healthy {
 			w.meet("spare takes over")
 		}
 	}

@@ -25,7 +25,7 @@ const (
 type disk struct {
 	*faultdev.Disk
 	path, drive string
-	spare       bool   // at the last start
+	spare       bool   // when it was added, or at the last start
 	uuid        string // of the member that it was at the last start
 
 	faults   faultdev.Faults

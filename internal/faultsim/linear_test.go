@@ -3,6 +3,7 @@ package faultsim
 import (
 	"errors"
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -102,7 +103,12 @@ func TestLinearizable(t *testing.T) {
 			for a.Status().Members[round%4].BehindBytes == 0 {
 				time.Sleep(time.Millisecond)
 			}
-			return errors.Join(a.Readd(member, false), a.Wait(array.JobRebuild))
+			// It is refused for as long as requests from before the failure are at the disk.
+			err := a.Readd(member, false)
+			for ; err != nil && strings.Contains(err.Error(), "not yet answered"); err = a.Readd(member, false) {
+				time.Sleep(time.Millisecond)
+			}
+			return errors.Join(err, a.Wait(array.JobRebuild))
 		},
 		"reshape": func(a *array.Array, round int) error {
 			kinds := layout.Kinds()

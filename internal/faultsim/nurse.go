@@ -53,9 +53,6 @@ func (w *world) nurse() {
 	if report := w.scrubbed(false); report.Remaining > 0 {
 		w.failf("the copies of a healthy array differ: %+v", report)
 	}
-	if w.array.Status().IO.RepairedReads > 0 {
-		w.meet("bad copy rewritten after a read")
-	}
 }
 
 // probe causes a commit, which finds out the members that died unnoticed. Jobs that gave

@@ -74,7 +74,8 @@ func (w *world) fresh() *disk {
 
 func (w *world) addSpare() {
 	if len(w.disks) < maxDisks {
-		w.add(w.fresh())
+		d := w.fresh()
+		d.spare = w.add(d) && w.array.Status().Health == array.Healthy
 	}
 }
 
