@@ -205,6 +205,24 @@ func TestNextTakesTheQuickestAndFavoursTheOld(t *testing.T) {
 	}
 }
 
+func TestHedgePaysOnlyOnACloseCall(t *testing.T) {
+	a, b := newModelDisk(), newModelDisk()
+	for _, d := range []*modelDisk{a, b} {
+		d.readNearest(1, 50)
+		d.read(0)
+	}
+	arriving := func(d *modelDisk, slack Angle) Copy {
+		off, _ := d.angles.Find(diskSize/2, Turned(a.now+modelSeek(0.5), period)+slack)
+		return Copy{d.Head, off}
+	}
+	if risky := Hedge(a.now, arriving(a, 0), arriving(b, 0.5)); risky < period/8 || risky > period*3/8 {
+		t.Errorf("an even chance of losing half a turn is worth %v", risky)
+	}
+	if safe := Hedge(a.now, arriving(a, 0.2), arriving(b, 0.5)); safe != 0 {
+		t.Errorf("a sure catch is worth %v", safe)
+	}
+}
+
 func TestDecisionsAllocateNothing(t *testing.T) {
 	d := newModelDisk()
 	d.readNearest(1, 50)
@@ -215,6 +233,7 @@ func TestDecisionsAllocateNothing(t *testing.T) {
 		d.Next(d.now, queue)
 		d.Burden(d.now, offsets, d.block(), false)
 		Expect(copies)
+		Hedge(d.now, copies[0], copies[0])
 		d.Aim(d.now, d.Arm().Home)
 		d.read(d.block())
 	}); n != 0 {

@@ -98,7 +98,34 @@ func (p *Pool) place(r *request, now time.Duration) {
 	} else {
 		best.head.bind(r)
 	}
+	rival, hedged := p.hedge(r, best, now)
 	best.head.pump()
+	if hedged && r.running > 0 {
+		r.source = rival.source
+		rival.head.bind(r)
+		rival.head.pump()
+	}
+}
+
+// hedge finds a second head for a read whose first may just miss it. That is worth a
+// head's time only while nearly all are idle.
+func (p *Pool) hedge(r *request, best offer, now time.Duration) (rival offer, ok bool) {
+	least := 300 * time.Microsecond
+	quiet := p.traffic.crowd < float64(len(p.heads))/12 && len(best.head.calls) == 0
+	if !quiet || p.chooser.Policy != scheduler.Nearest || !r.random() || !best.timed {
+		return rival, false
+	}
+	copyOf := func(o offer) scheduler.Copy {
+		return scheduler.Copy{Head: o.head.model, Offset: r.read.Sources[o.source].Off}
+	}
+	for _, o := range p.offers {
+		if o.head.disk != best.head.disk && len(o.head.calls)+o.head.queued() == 0 {
+			if saved := scheduler.Hedge(now, copyOf(best), copyOf(o)); saved > least {
+				rival, least, ok = o, saved, true
+			}
+		}
+	}
+	return rival, ok
 }
 
 // crowded reports whether queues are so long that the drives should order them.
