@@ -30,6 +30,7 @@ type file struct {
 	backingEnd int64
 
 	noFallocate atomic.Bool
+	pace        pace
 
 	// The descriptors are closed once closed is set and no call is running, so
 	// that a call never meets a number that has been given to another file.
@@ -176,7 +177,7 @@ func aligned(p []byte) bool { return uintptr(unsafe.Pointer(unsafe.SliceData(p))
 var errShrunk = fmt.Errorf("it has shrunk since it was opened (%w): %w", io.ErrUnexpectedEOF, unix.EIO)
 
 func (f *file) read(p []byte, off int64) error {
-	if err := f.transfer(unix.Pread, p, off); err != nil || f.regular {
+	if err := f.transfer(f.pace.pread, p, off); err != nil || f.regular {
 		return err
 	}
 	return f.checkLength() // a loop device makes up zeros past the end of its file
@@ -186,7 +187,7 @@ func (f *file) write(p []byte, off int64) error {
 	if err := f.checkLength(); err != nil {
 		return err
 	}
-	return f.transfer(unix.Pwrite, p, off)
+	return f.transfer(f.pace.pwrite, p, off)
 }
 
 func (f *file) transfer(move func(int, []byte, int64) (int, error), p []byte, off int64) error {
