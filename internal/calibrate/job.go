@@ -19,6 +19,10 @@ type Host interface {
 	Write(p []byte, off int64) error
 	// Yield blocks while clients should have the disk.
 	Yield() error
+	// BeginScan blocks while too many other disks are being scanned. After it has
+	// succeeded, EndScan says whether the host often failed to keep up.
+	BeginScan() error
+	EndScan(lagged bool)
 	// InUse returns the sorted spans to map.
 	InUse() []Span
 	// Publish hands over a survey that is new, or whose period or seek curve changed.

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	mostScans = 5
+	mostScans = 6
 	// tolerableBreaks is how often other work may break into a scan that counts towards those.
 	tolerableBreaks = 2
 	// rescanAfter is the number of other strips to read before a strip is read again,
@@ -21,13 +21,6 @@ const (
 	// mostFailures is the number of unreadable strips in a row that ends a job.
 	mostFailures = 8
 )
-
-// draft is a strip that is being mapped.
-type draft struct {
-	strip int
-	marks []scheduler.Mark
-	scans int
-}
 
 // mapAll maps the strips in use, and any that come into use meanwhile.
 func (j *Job) mapAll() error {
@@ -52,7 +45,8 @@ func (j *Job) mapAll() error {
 // mapBatch scans each strip, and again those in which too much is still unknown.
 func (j *Job) mapBatch(strips []int) error {
 	var queue []*draft
-	for _, strip := range strips {
+	// Going backwards, no strip starts in the read-ahead of the one before.
+	for _, strip := range slices.Backward(strips) {
 		d := &draft{strip: strip, marks: make([]scheduler.Mark, j.survey.marksIn(strip))}
 		for i := range d.marks {
 			d.marks[i] = j.survey.Map.Mark(int64(strip*stripMarks + i))
@@ -63,7 +57,11 @@ func (j *Job) mapBatch(strips []int) error {
 		d := queue[0]
 		queue = queue[1:]
 		j.shared = 0
-		marks, err := j.scan(d.strip)
+		if err := j.Host.BeginScan(); err != nil {
+			return err
+		}
+		readings, err := j.scan(d.strip)
+		j.Host.EndScan(j.shared <= tolerableBreaks && sureShare(readings) < 0.6)
 		if errors.Is(err, ErrStopped) {
 			return err
 		}
@@ -72,7 +70,7 @@ func (j *Job) mapBatch(strips []int) error {
 		} else if failures == mostFailures {
 			return fmt.Errorf("mapping angles: %w", err)
 		}
-		unknown := merge(d.marks, marks)
+		unknown := d.add(readings)
 		// Gaps that clients caused are no reason to give up on a strip.
 		if j.shared <= tolerableBreaks {
 			d.scans++
@@ -94,6 +92,15 @@ func (j *Job) mapBatch(strips []int) error {
 	return nil
 }
 
+func sureShare(readings []reading) (share float64) {
+	for _, r := range readings {
+		if r.sure {
+			share += 1 / float64(len(readings))
+		}
+	}
+	return share
+}
+
 func (j *Job) commit(d *draft, done bool) {
 	j.Host.Change(func() { j.survey.put(d.strip, d.marks, done) })
 	j.considerAnchor(j.survey, d.strip)
@@ -111,13 +118,13 @@ func (j *Job) savePages() error {
 	return nil
 }
 
-// scan reads a strip once, and returns a mark for each cell of it that the disk has.
+// scan reads a strip once, and returns a reading for each cell of it that the disk has.
 // After an error it returns those that it found until then.
 //
 // The angles come from the phase, so they count only if the anchors confirm it both
 // before and after.
-func (j *Job) scan(strip int) ([]scheduler.Mark, error) {
-	const lead = 2 // cells beyond each end, as neighbours for the outermost marks
+func (j *Job) scan(strip int) ([]reading, error) {
+	const lead = 3 // cells beyond each end, as neighbours for the outermost marks
 	s := j.survey
 	first, count := s.stripStart(strip), s.marksIn(strip)
 	scan := make([]sighting, lead+count+lead)
@@ -145,7 +152,7 @@ func (j *Job) scan(strip int) ([]scheduler.Mark, error) {
 			clear(scan[from:i])
 		}
 	}
-	return marksOf(scan, s.Period, s.Stroke.Sweep(first, s.Map.Cell))[lead:][:count], unreadable
+	return readingsOf(scan, s.Period, s.Stroke.Sweep(first, s.Map.Cell))[lead:][:count], unreadable
 }
 
 // sight reads the cell that ends at the given offset.

@@ -1,6 +1,7 @@
 package calibrate
 
 import (
+	"slices"
 	"time"
 
 	"nearhead/scheduler"
@@ -74,7 +75,7 @@ func slopesOf(scan []sighting, sweep scheduler.Angle) []scheduler.Angle {
 	for i := range scan {
 		steps = steps[:0]
 		for j := max(i-reach, 0); j < min(i+reach, len(scan)-1); j++ {
-			if step := (scan[j+1].angle - scan[j].angle).Wrap(); step > 0.55*sweep && step < 1.2*sweep {
+			if step := (scan[j+1].angle - scan[j].angle).Wrap(); step > 0.55*sweep && step < 1.12*sweep {
 				steps = append(steps, step)
 			}
 		}
@@ -85,16 +86,67 @@ func slopesOf(scan []sighting, sweep scheduler.Angle) []scheduler.Angle {
 	return slopes
 }
 
-// merge adds the marks of another scan, taking the earlier where both have one. It
-// returns how many are still unknown.
-func merge(marks, more []scheduler.Mark) (unknown int) {
-	for i, m := range more {
-		if m != 0 && (marks[i] == 0 || (m.Angle()-marks[i].Angle()).Signed() < 0) {
-			marks[i] = m
+// reading is what one scan says about a mark.
+type reading struct {
+	mark scheduler.Mark
+	// sure is set where the host was keeping up. Near a long stall, a host that is
+	// catching up can by chance keep the pace of the platter.
+	sure bool
+}
+
+// readingsOf is marksOf, with how far each mark can be trusted.
+func readingsOf(scan []sighting, period time.Duration, sweep scheduler.Angle) []reading {
+	const before, after, longestSkew = 16, 24, 0.45
+	readings := make([]reading, len(scan))
+	marks := marksOf(scan, period, sweep)
+	for i, m := range marks {
+		// It takes a run of four, since chance often gives two.
+		run := 0
+		for j := max(i-3, 0); j < min(i+4, len(marks)) && run < 4; j++ {
+			if run++; marks[j] == 0 {
+				run = 0
+			}
 		}
-		if marks[i] == 0 {
+		readings[i] = reading{m, run == 4}
+	}
+	for i := 1; i < len(scan); i++ {
+		if scan[i-1].valid && scan[i].valid && scheduler.Turned(scan[i].at-scan[i-1].at, period) > sweep+longestSkew {
+			for j := max(i-before, 0); j < min(i+after, len(scan)); j++ {
+				readings[j].sure = false
+			}
+		}
+	}
+	return readings
+}
+
+// draft is a strip that is being mapped.
+type draft struct {
+	strip int
+	marks []scheduler.Mark
+	past  [][]reading // the latest scans
+	scans int         // that count towards mostScans
+}
+
+// add takes from a scan the marks that are sure, and those that an earlier scan agrees
+// with. It returns how many marks are still unknown.
+func (d *draft) add(scan []reading) (unknown int) {
+	for i, r := range scan {
+		agrees := func(earlier []reading) bool { return near(earlier[i].mark, r.mark) }
+		switch {
+		case r.mark == 0 || near(d.marks[i], r.mark):
+		case slices.ContainsFunc(d.past, agrees), r.sure && d.marks[i] == 0:
+			d.marks[i] = r.mark
+		case r.sure:
+			d.marks[i] = 0 // one of the two is wrong
+		}
+		if d.marks[i] == 0 {
 			unknown++
 		}
 	}
+	d.past = append(d.past[max(len(d.past)-mostScans, 0):], scan)
 	return unknown
+}
+
+func near(a, b scheduler.Mark) bool {
+	return a != 0 && b != 0 && abs((a.Angle()-b.Angle()).Signed()) < 1.5*jitter
 }

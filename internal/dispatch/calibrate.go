@@ -12,6 +12,11 @@ import (
 type calibrating struct {
 	automatic bool
 	demanded  int // calls of Calibrate that are waiting
+	// scanning counts the heads in a sequential scan. Too many swamp the processor or the
+	// bus, which spoils their timing, so withheld of the pool's heads have to wait.
+	scanning int
+	withheld float64
+	lastScan time.Duration // when one last began
 }
 
 // Calibrate blocks, releasing the lock, until every disk's ranges in use are mapped

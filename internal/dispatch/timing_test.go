@@ -118,7 +118,7 @@ func TestCalibrationSurvivesHostStalls(t *testing.T) {
 }
 
 func TestCalibrationUnderLoad(t *testing.T) {
-	busy := load{depth: 8, requests: 9000, writes: 0.5}
+	busy := load{depth: 8, requests: 6000, writes: 0.5}
 	t.Run("in the background it yields, and ends in the quiet", func(t *testing.T) {
 		simulate(t, func(r *rig) {
 			r.replicated(drive)
@@ -138,8 +138,10 @@ func TestCalibrationUnderLoad(t *testing.T) {
 			r.open(Options{AHM: "off"})
 			calibrated := false
 			r.clock.Go(func() { r.calibrate(); calibrated = true })
-			if r.run(busy); !calibrated {
-				t.Fatalf("%+v", r.status(0))
+			for !calibrated {
+				if r.run(busy); r.clock.Now() > 5*time.Minute {
+					t.Fatalf("%+v", r.status(0))
+				}
 			}
 			r.wantRotationBelow(0.32)
 		})

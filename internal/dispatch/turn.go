@@ -25,13 +25,39 @@ type turn struct {
 
 func (t turn) left(now time.Duration) time.Duration { return max(t.ends-now, 0) }
 
-func (s *surveyor) Yield() error {
+func (s *surveyor) Yield() error { return s.await(s.takeTurn) }
+
+func (s *surveyor) BeginScan() error {
+	return s.await(func() time.Duration {
+		c := &s.pool.calibrating
+		// A scan that waits for clients, or for a disk that hangs, loads nothing.
+		if c.scanning >= len(s.pool.heads)-int(c.withheld) && s.pool.clock.Now()-c.lastScan < time.Second {
+			return turnLength / 4
+		}
+		c.scanning, c.lastScan = c.scanning+1, s.pool.clock.Now()
+		return 0
+	})
+}
+
+func (s *surveyor) EndScan(lagged bool) {
+	s.pool.locked(func() {
+		c, heads := &s.pool.calibrating, float64(len(s.pool.heads))
+		change := -0.1
+		if lagged {
+			change = 0.3
+		}
+		c.scanning, c.withheld = c.scanning-1, max(min(c.withheld+change, heads-max(heads/4, 2)), 0)
+	})
+}
+
+// await calls ask, with the lock held, until it returns no time to wait.
+func (s *surveyor) await(ask func() time.Duration) error {
 	for {
 		var wait time.Duration
 		var wanted bool
 		s.pool.locked(func() {
 			if wanted = s.wanted(); wanted {
-				wait = s.takeTurn()
+				wait = ask()
 			}
 		})
 		if !wanted {
