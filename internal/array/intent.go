@@ -47,6 +47,7 @@ func (a *Array) beginWrite(x *extent) {
 	x.writers++
 	x.touched = true
 	a.noteWrite()
+	defer a.markAhead(x)
 	in := &a.intent
 	if x.Dirty {
 		in.hits++
@@ -69,6 +70,36 @@ func (a *Array) beginWrite(x *extent) {
 		}
 	}
 	in.lastMiss = x.gate
+}
+
+// markAhead keeps a sequential writer from waiting for its marks. When one nears a clean
+// stripe, it marks twice as many stripes ahead as are dirty behind, and commits meanwhile.
+func (a *Array) markAhead(x *extent) {
+	const lead, recently = 2, time.Second // the first in stripes
+	s, now := x.sheet, a.clock.Now()
+	if x.index%s.Width != 0 || x.index < s.Width || x.index+lead*s.Width >= len(s.extents) {
+		return
+	}
+	// Random writes seldom find the whole stripe before them freshly written.
+	stale := func(y *extent) bool { return !y.touched || now-y.lastWrite > recently }
+	if s.extents[x.index+lead*s.Width].Dirty || slices.ContainsFunc(s.extents[x.index-s.Width:x.index], stale) {
+		return
+	}
+	behind, most := 1, int(max(2*widestSize/s.StripeSize(), 1))
+	for behind < most && behind*s.Width < x.index && s.extents[x.index-(behind+1)*s.Width].touched {
+		behind++
+	}
+	marked := false
+	for _, y := range s.extents[x.index:min(x.index+(lead+min(2*behind, most))*s.Width, len(s.extents))] {
+		if !y.Dirty && a.available(y) {
+			y.Dirty, y.lastWrite, marked = true, now, true
+			a.gateExtent(y)
+		}
+	}
+	if marked {
+		// If this fails, the writes that need the marks commit again and report it.
+		a.spawn(func() { _ = a.commit() })
+	}
 }
 
 func (a *Array) endWrite(x *extent) {
