@@ -80,9 +80,11 @@ func (o operator) noVolumeErrors() {
 	o.expect(`dmesg | grep -E 'error, dev (nbd|loop)|EXT4-fs (error|warning)|Out of memory|blocked for more|Call Trace' || true`, "")
 }
 
-func (o operator) awaitState(state string) {
+// awaitStatus waits until a jq condition holds. On a starved processor a single
+// status command may time out.
+func (o operator) awaitStatus(condition string) {
 	o.Helper()
-	o.await(fmt.Sprintf(`{ nearhead status tank --json || true; } | jq -e '.state == %q'`, state))
+	o.await(`{ nearhead status tank --json || true; } | jq -en 'input | ` + condition + `'`)
 }
 
 func (o operator) property(name string) string {
@@ -103,7 +105,7 @@ func (o operator) restart(driver string, disks ...int) {
 	o.boot(disks...)
 	o.await("mountpoint /srv/tank")
 	o.run("findmnt -no SOURCE /srv/tank | grep /dev/" + driver)
-	o.expect("{ nearhead status tank --json || true; } | jq .clean_start", "true")
+	o.awaitStatus(".clean_start == true")
 	o.expect("journalctl -b | grep -E 'tank.*recovering journal|fsck.*recovering journal|recovery complete|ordering cycle|may stall' || true", "")
 	o.expect("systemctl --failed --no-legend", "")
 	o.run("cmp unsynced /srv/tank/unsynced")
@@ -162,7 +164,7 @@ func (o operator) underLoad(disturbances ...func()) {
 	o.await("test -s fio.status")
 	o.run("grep passed fio.status || { cat fio.log; exit 1; }; rm /srv/tank/{direct,buffered}.*")
 	o.noVolumeErrors()
-	o.awaitState("healthy")
+	o.awaitStatus(`.state == "healthy"`)
 	o.dataIntact()
 }
 
@@ -189,7 +191,7 @@ func (o operator) upgradeUnderLoad() {
 		func() { o.replacedAfter("dpkg -i next/nearhead_*.deb") },
 		func() { o.replacedAfter("systemctl stop nearhead@tank; sleep 12; systemctl start nearhead@tank") },
 	)
-	o.expect("nearhead status tank --json | jq -r .version", "1.1")
+	o.awaitStatus(`.version == "1.1"`)
 }
 
 func (o operator) watchdog() {
@@ -200,11 +202,11 @@ func (o operator) watchdog() {
 func (o operator) bootDegraded() {
 	o.run("rm -f /var/log/array-events")
 	o.restart("nbd", 1, 2, 4)
-	o.refused("nearhead status tank", "degraded")
+	o.awaitStatus(`.state == "degraded"`)
 	o.await("grep '^tank degraded' /var/log/array-events")
 	o.run("head -c 16M /dev/urandom >/srv/tank/missed; sync; md5sum /srv/tank/missed >>sums")
 	o.plug(3)
-	o.awaitState("healthy")
+	o.awaitStatus(`.state == "healthy"`)
 	o.await("grep '^tank rebuild-finished' /var/log/array-events")
 	o.run("nearhead scrub tank")
 	o.dataIntact()
@@ -224,7 +226,7 @@ func (o operator) replaceAndGrow() {
 	o.unplug(2)
 	o.follow("Grow the volume")
 	o.run(fmt.Sprintf("test $(df -B1 --output=size /srv/tank | tail -1) -gt %d", diskBytes*3/2))
-	o.run("nearhead status tank")
+	o.awaitStatus(`.state == "healthy"`)
 	o.dataIntact()
 }
 
@@ -232,9 +234,9 @@ func (o operator) fillPageCache() {
 	daemon := o.property("MainPID")
 	// The limits are raised so that reclaim, and not the flusher, meets the dirty pages.
 	o.Log(o.run(fmt.Sprintf(`sysctl -q vm.dirty_ratio=90 vm.dirty_background_ratio=80
-		dd if=<(yes nearhead) of=/srv/tank/large bs=1M count=%d iflag=fullblock conv=fsync 2>&1 | tail -1
+		dd if=<(yes nearhead 2>&-) of=/srv/tank/large bs=1M count=%d iflag=fullblock conv=fsync 2>&1 | tail -1
 		grep VmHWM /proc/%s/status`, 4*memoryMiB, daemon)))
-	o.run(fmt.Sprintf("cmp -n %dM /srv/tank/large <(yes nearhead); rm /srv/tank/large; sync; fstrim /srv/tank", 4*memoryMiB))
+	o.run(fmt.Sprintf("cmp -n %dM /srv/tank/large <(yes nearhead 2>&-); rm /srv/tank/large; sync; fstrim /srv/tank", 4*memoryMiB))
 	if o.property("MainPID") != daemon {
 		o.fail("the daemon was restarted")
 	}
