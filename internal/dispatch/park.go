@@ -9,6 +9,9 @@ import (
 )
 
 const (
+	// headStart lets a client's request, with all its copies, get through the host's I/O
+	// stack before any move competes with it.
+	headStart = 300 * time.Microsecond
 	// restAfter is the pause in requests that sends all heads home. It also bounds
 	// the think times that are averaged, since no move takes longer.
 	restAfter = 12 * time.Millisecond
@@ -25,8 +28,8 @@ type parking struct {
 	// tracked counts the calibrated heads. AHMAuto moves no others.
 	tracked int
 
-	pending bool // a task is about to look for moves
-	resting bool // a timer will
+	pending bool // a timer is about to look for moves
+	resting bool // another will, once requests pause
 	arms    []scheduler.Arm
 	movable []*head
 	moves   []scheduler.Move
@@ -62,10 +65,9 @@ func (p *Pool) started(c *call, r *request, from scheduler.Arm) {
 	if k.perRequest(r) {
 		p.applyRule(c, r, from)
 	} else if p.parksIdleHeads(c.began) && !k.pending {
-		// The owner may be about to queue the other copies of a write, so look afterwards.
 		k.pending = true
 		next := c.began + c.transfer.Takes() + p.traffic.think
-		p.clock.Go(func() {
+		p.clock.AfterFunc(headStart, func() {
 			p.locked(func() {
 				k.pending = false
 				for _, h := range p.heads {
