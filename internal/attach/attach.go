@@ -177,7 +177,7 @@ func (d *Device) finish(unlink bool) error {
 
 // Release removes the device that an array's process left behind when it ended, and
 // reports whether there was one. It returns ErrInUse while that is mounted.
-func Release(name, _ string) (found bool, err error) {
+func Release(name string) (found bool, err error) {
 	nodes := findNodes(name)
 	if _, err := os.Lstat(linkPath(name)); err != nil && len(nodes) == 0 {
 		return false, nil

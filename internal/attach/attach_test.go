@@ -245,7 +245,7 @@ func TestANameIsAttachedOnlyOnce(t *testing.T) {
 	if _, err := Attach(v, o); err == nil {
 		t.Fatal("attached twice")
 	}
-	if _, err := Release(o.Name, o.RunDir); err == nil {
+	if _, err := Release(o.Name); err == nil {
 		t.Fatal("released a device that is being served")
 	}
 	_, err := openDirect(t, d).ReadAt(buffer.Get(4096), 0)
@@ -285,11 +285,11 @@ func daemon(t *testing.T, o Options) (kill func()) {
 func TestWhatAKilledDaemonLeftIsClearedAway(t *testing.T) {
 	v, o := prepare(t)
 	daemon(t, o)()
-	if found, err := Release(o.Name, o.RunDir); !found || err != nil {
+	if found, err := Release(o.Name); !found || err != nil {
 		t.Fatalf("Release: %v, %v", found, err)
 	}
 	eventually(t, "there is nothing to release", func() bool {
-		found, err := Release(o.Name, o.RunDir)
+		found, err := Release(o.Name)
 		return !found && err == nil
 	})
 
@@ -297,7 +297,7 @@ func TestWhatAKilledDaemonLeftIsClearedAway(t *testing.T) {
 	run(t, "mkfs.ext4", "-q", linkPath(o.Name))
 	dir := mounted(t, linkPath(o.Name))
 	kill()
-	if _, err := Release(o.Name, o.RunDir); !errors.Is(err, ErrInUse) {
+	if _, err := Release(o.Name); !errors.Is(err, ErrInUse) {
 		t.Fatalf("Release while mounted: %v", err)
 	}
 	d := attached(t, v, o)

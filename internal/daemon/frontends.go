@@ -166,7 +166,7 @@ func Stop(ctx context.Context, name string) error {
 		return notRunning
 	}
 	defer lock.Release()
-	found, err := attach.Release(name, control.RunDir())
+	found, err := attach.Release(name)
 	if err != nil {
 		return err
 	}
