@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"reflect"
-	"runtime"
+	"runtime/metrics"
 	"testing"
 
 	"nearhead/device"
@@ -185,11 +185,14 @@ func TestLineage(t *testing.T) {
 
 // bounded fails if parse allocates out of proportion to its input.
 func bounded(t *testing.T, input int, parse func()) {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
+	allocated := func() uint64 {
+		sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+		metrics.Read(sample)
+		return sample[0].Value.Uint64()
+	}
+	before := allocated()
 	parse()
-	runtime.ReadMemStats(&after)
-	if used := after.TotalAlloc - before.TotalAlloc; used > uint64(32*units.MiB+512*input) {
+	if used := allocated() - before; used > uint64(32*units.MiB+512*input) {
 		t.Fatalf("%d bytes of input allocated %d", input, used)
 	}
 }
