@@ -49,6 +49,8 @@ type conn struct {
 	total   atomic.Int32 // workers
 	idle    atomic.Int32 // workers that wait for the token
 
+	maybeQEMU bool // set in the handshake
+
 	sendMu sync.Mutex
 	header [replySize]byte
 	parts  [2][]byte
@@ -123,10 +125,11 @@ func (c *conn) work() {
 			c.hire()
 		}
 		c.turn <- struct{}{}
+		began := time.Now()
 		if j.status == statusOK {
 			j.status = statusOf(c.execute(j))
 		}
-		c.send(j)
+		c.send(j, c.splitsReply(j, time.Since(began)))
 		c.release(j)
 		if c.retire() {
 			return
@@ -238,7 +241,7 @@ func (c *conn) execute(j job) (err error) {
 	return err
 }
 
-func (c *conn) send(j job) {
+func (c *conn) send(j job, split bool) {
 	c.sendMu.Lock()
 	defer c.sendMu.Unlock()
 	wire.PutUint32(c.header[:], magicReply)
@@ -250,6 +253,14 @@ func (c *conn) send(j job) {
 	}
 	c.sending.start()
 	defer c.sending.stop()
+	if split {
+		if _, err := c.socket.Write(c.vector[0]); err != nil {
+			c.abort()
+			return
+		}
+		awaitTaken(c.socket)
+		c.vector = c.vector[1:]
+	}
 	if _, err := c.vector.WriteTo(c.socket); err != nil {
 		c.abort()
 	}

@@ -35,6 +35,7 @@ func (c *conn) negotiate() error {
 		if opt == optExportName {
 			return c.exportByName(string(data), flags&noZeroes == 0)
 		}
+		c.maybeQEMU = c.maybeQEMU || opt == optStructuredReply
 		answer, accepted := c.server.answer(opt, data)
 		if _, err := c.socket.Write(answer); err != nil {
 			return err

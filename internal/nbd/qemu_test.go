@@ -1,0 +1,32 @@
+package nbd
+
+import (
+	"syscall"
+	"testing"
+	"time"
+)
+
+func TestOnlySlowShortReadsBesideOthersAreSplit(t *testing.T) {
+	read := job{request: request{command: cmdRead}, data: make([]byte, 4096)}
+	long, failed := read, read
+	long.data, failed.status = make([]byte, 2*shortRead), statusOf(syscall.EIO)
+	for name, c := range map[string]struct {
+		qemu        bool
+		j           job
+		took        time.Duration
+		outstanding int32
+		want        bool
+	}{
+		"from a disk":  {true, read, slowRead, 4, true},
+		"other client": {false, read, slowRead, 4, false},
+		"quick":        {true, read, slowRead / 2, 4, false},
+		"alone":        {true, read, slowRead, 1, false},
+		"long":         {true, long, slowRead, 4, false},
+		"no payload":   {true, failed, slowRead, 4, false},
+	} {
+		conn := &conn{maybeQEMU: c.qemu}
+		if conn.total.Store(c.outstanding); conn.splitsReply(c.j, c.took) != c.want {
+			t.Errorf("%s: want %v", name, c.want)
+		}
+	}
+}
