@@ -7,8 +7,7 @@ import (
 )
 
 // Calibration has a head when others have left it alone for a while. So that it also
-// ends on an array that is never quiet, it gets a short turn in each cycle, at a
-// different time on each disk.
+// ends on an array that is never quiet, it gets a short turn in each cycle.
 const (
 	quietFor        = 200 * time.Millisecond
 	turnLength      = 200 * time.Millisecond
@@ -77,11 +76,13 @@ func (s *surveyor) takeTurn() time.Duration {
 	if untilQuiet <= 0 && h.queued() == 0 {
 		return 0
 	}
-	cycle, demanded := backgroundCycle, p.calibrating.demanded > 0
+	cycle, offset := backgroundCycle, time.Duration(h.disk.number)*turnLength
+	demanded := p.calibrating.demanded > 0
 	if demanded {
-		cycle = demandedCycle
+		// Exclusive turns coincide, or a write would nearly always find one of its disks taken.
+		cycle, offset = demandedCycle, 0
 	}
-	into := (now + time.Duration(h.disk.number)*turnLength) % cycle
+	into := (now + offset) % cycle
 	if into >= turnLength || !demanded && h.queued()+len(h.calls) > 0 {
 		return min(max(untilQuiet, quietFor/4), cycle-into)
 	}
