@@ -118,6 +118,9 @@ func (w *world) bringOneBack() {
 			if d.stall > 0 || w.stalledUntil > w.clock.Now() {
 				w.clock.Sleep(w.within(2 * timeout)) // it may have been failed by then, and still be busy
 			}
+			if !slices.Contains(w.disks, d) {
+				return // it has gone for good meanwhile
+			}
 			if !w.oneIn(4) {
 				w.cure(d)
 			}
@@ -146,7 +149,7 @@ func (w *world) bringBack(d *disk) {
 			return
 		}
 	}
-	if !d.InUse() {
+	if !d.InUse() && !d.Writing() {
 		d.severed = d.gone
 		w.add(d)
 	}

@@ -118,6 +118,14 @@ func (d *Disk) InUse() bool {
 	return d.open > 0
 }
 
+// Writing reports whether a write has yet to land. A real device cannot be opened anew
+// before it has, as the old one keeps its lock even after Close.
+func (d *Disk) Writing() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return len(d.flying) > 0
+}
+
 // Counts returns the totals since New.
 func (d *Disk) Counts() Counts {
 	d.mu.Lock()
