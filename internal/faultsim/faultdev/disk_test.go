@@ -75,8 +75,13 @@ func TestHungWriteLandsLate(t *testing.T) {
 		v.Go(func() { expect(t, errOf(dev.WriteAt(filled(1), 0)), nil) })
 		v.Sleep(time.Minute)
 		before := d.Peek(0, 1)[0]
+		if expect(t, dev.Close(), nil); d.InUse() || !d.Writing() {
+			t.Error("a closed disk with a write in flight should be writing, and not in use")
+		}
 		d.Resume()
-		v.Sleep(time.Minute)
+		if v.Sleep(time.Minute); d.Writing() {
+			t.Error("the write has not landed")
+		}
 		if after := d.Peek(0, 1)[0]; before != 0 || after != 1 {
 			t.Errorf("held %d during the hang and %d after it", before, after)
 		}
