@@ -25,7 +25,7 @@ func (c *conn) splitsReply(j job, took time.Duration) bool {
 	if !c.maybeQEMU || took < slowRead || j.command != cmdRead || j.status != statusOK || len(j.data) > shortRead {
 		return false
 	}
-	outstanding := c.total.Load() - c.idle.Load()
+	outstanding := c.total.Load() - c.idle.Load() - 1 // one worker is receiving
 	return outstanding > 1 && outstanding <= fewOutstanding
 }
 

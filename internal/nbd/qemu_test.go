@@ -25,7 +25,7 @@ func TestOnlySlowShortReadsBesideOthersAreSplit(t *testing.T) {
 		"no payload":   {true, failed, slowRead, 4, false},
 	} {
 		conn := &conn{maybeQEMU: c.qemu}
-		if conn.total.Store(c.outstanding); conn.splitsReply(c.j, c.took) != c.want {
+		if conn.total.Store(c.outstanding + 1); conn.splitsReply(c.j, c.took) != c.want {
 			t.Errorf("%s: want %v", name, c.want)
 		}
 	}
