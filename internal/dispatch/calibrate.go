@@ -16,6 +16,7 @@ type calibrating struct {
 	// bus, which spoils their timing, so withheld of the pool's heads have to wait.
 	scanning int
 	withheld float64
+	waiting  []*surveyor
 	lastScan time.Duration // when one last began
 }
 

@@ -117,6 +117,28 @@ func TestCalibrationSurvivesHostStalls(t *testing.T) {
 	})
 }
 
+func TestLaggingScansTakeTurns(t *testing.T) {
+	simulate(t, func(r *rig) {
+		r.emulate(6, smallDrive)
+		r.lay(layout.Mirror, 6, 1)
+		watchers := r.watch()
+		for _, w := range watchers {
+			w.stalls = 0.15
+		}
+		r.open(Options{AHM: "off"})
+		r.clock.Sleep(20 * time.Second)
+		for _, w := range watchers {
+			w.read = 0
+		}
+		r.clock.Sleep(5 * time.Second)
+		for i, w := range watchers {
+			if scanning := r.pool.calibrating.scanning; w.read < 32*mib || scanning > 3 {
+				t.Errorf("disk %d read %d MiB, and %d are scanning", i, w.read/mib, scanning)
+			}
+		}
+	})
+}
+
 func TestCalibrationUnderLoad(t *testing.T) {
 	busy := load{depth: 8, requests: 6000, writes: 0.5}
 	t.Run("in the background it yields, and ends in the quiet", func(t *testing.T) {

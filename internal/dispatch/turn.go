@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"slices"
 	"time"
 
 	"nearhead/internal/calibrate"
@@ -26,12 +27,16 @@ func (t turn) left(now time.Duration) time.Duration { return max(t.ends-now, 0) 
 
 func (s *surveyor) Yield() error { return s.await(s.takeTurn) }
 
+// BeginScan admits heads in the order in which they asked.
 func (s *surveyor) BeginScan() error {
+	c := &s.pool.calibrating
+	s.pool.locked(func() { c.waiting = append(c.waiting, s) })
+	defer s.pool.locked(func() { c.waiting = without(c.waiting, s) })
 	return s.await(func() time.Duration {
-		c := &s.pool.calibrating
+		room := len(s.pool.heads) - int(c.withheld) - c.scanning
 		// A scan that waits for clients, or for a disk that hangs, loads nothing.
-		if c.scanning >= len(s.pool.heads)-int(c.withheld) && s.pool.clock.Now()-c.lastScan < time.Second {
-			return turnLength / 4
+		if slices.Index(c.waiting, s) >= room && s.pool.clock.Now()-c.lastScan < time.Second {
+			return turnLength / 20
 		}
 		c.scanning, c.lastScan = c.scanning+1, s.pool.clock.Now()
 		return 0
