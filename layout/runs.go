@@ -25,16 +25,17 @@ func (d Disk) turnBytes(slot Slot) float64 {
 // A run of 1/replicas of a turn does that within a track. A run of one turn more does
 // it on neighbouring tracks, and a sequential read then wastes far less time between
 // runs. It also magnifies any error in the length of a turn, the more so with each
-// replica, so it is used only where that length was measured and can be matched.
+// replica, so it is used only where that length was measured, and where an extent
+// holds enough such runs to match it closely.
 func (g Geometry) Place(disks []Disk, disk DiskID, slot Slot, replicas int) Place {
-	const mostReplicas, mostError = 3, 1.0 / 16 // for the longer run; the error is in turns
+	const mostReplicas, fewestRuns = 3, 16 // for the longer run
 	p := Place{Disk: disk, Slot: slot, Replicas: uint8(replicas), Runs: 1}
 	if replicas == 1 {
 		return p
 	}
 	turns, step := float64(g.ExtentSize)/disks[disk].turnBytes(slot), 1/float64(replicas)
 	runs := max(1, math.Round(turns/(1+step)))
-	if len(disks[disk].TurnBytes) == 0 || replicas > mostReplicas || math.Abs(turns/runs-1-step) > mostError {
+	if len(disks[disk].TurnBytes) == 0 || replicas > mostReplicas || runs < fewestRuns {
 		runs = max(1, math.Round(turns/step))
 	}
 	p.Runs = uint32(min(runs, float64(g.ExtentSize/BlockSize)))
