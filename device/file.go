@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nearhead/internal/aio"
 	"nearhead/internal/buffer"
 	"nearhead/internal/units"
 )
@@ -30,7 +31,6 @@ type file struct {
 	backingEnd int64
 
 	noFallocate atomic.Bool
-	pace        pace
 
 	// The descriptors are closed once closed is set and no call is running, so
 	// that a call never meets a number that has been given to another file.
@@ -61,19 +61,23 @@ func (f *file) ReadAt(p []byte, off int64) (int, error) {
 }
 
 func (f *file) WriteAt(p []byte, off int64) (int, error) {
-	err := f.onRange("write", off, int64(len(p)), func() error {
+	if err := f.Entrust(p, off, nil); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// Entrust implements aio.Trustee.
+func (f *file) Entrust(p []byte, off int64, accepted func()) error {
+	return f.onRange("write", off, int64(len(p)), func() error {
 		if aligned(p) {
-			return f.write(p, off)
+			return f.write(p, off, accepted)
 		}
 		bounce := buffer.Get(len(p))
 		defer buffer.Put(bounce)
 		copy(bounce, p)
-		return f.write(bounce, off)
+		return f.write(bounce, off, accepted)
 	})
-	if err != nil {
-		return 0, err
-	}
-	return len(p), nil
 }
 
 func (f *file) Zero(off, n int64) error {
@@ -87,7 +91,7 @@ func (f *file) Zero(off, n int64) error {
 		zeros := buffer.Zeroed(int(min(n, 4*units.MiB)))
 		defer buffer.Put(zeros)
 		for done := int64(0); done < n; done += int64(len(zeros)) {
-			if err := f.write(zeros[:min(int64(len(zeros)), n-done)], off+done); err != nil {
+			if err := f.write(zeros[:min(int64(len(zeros)), n-done)], off+done, nil); err != nil {
 				return err
 			}
 		}
@@ -177,17 +181,21 @@ func aligned(p []byte) bool { return uintptr(unsafe.Pointer(unsafe.SliceData(p))
 var errShrunk = fmt.Errorf("it has shrunk since it was opened (%w): %w", io.ErrUnexpectedEOF, unix.EIO)
 
 func (f *file) read(p []byte, off int64) error {
-	if err := f.transfer(f.pace.pread, p, off); err != nil || f.regular {
+	if err := f.transfer(aio.Pread, p, off); err != nil || f.regular {
 		return err
 	}
 	return f.checkLength() // a loop device makes up zeros past the end of its file
 }
 
-func (f *file) write(p []byte, off int64) error {
+func (f *file) write(p []byte, off int64, accepted func()) error {
 	if err := f.checkLength(); err != nil {
 		return err
 	}
-	return f.transfer(f.pace.pwrite, p, off)
+	return f.transfer(func(fd int, p []byte, off int64) (int, error) {
+		first := accepted
+		accepted = nil
+		return aio.Pwrite(fd, p, off, first)
+	}, p, off)
 }
 
 func (f *file) transfer(move func(int, []byte, int64) (int, error), p []byte, off int64) error {

@@ -15,10 +15,11 @@ import (
 	"nearhead/internal/units"
 )
 
-// fuseDisk is a FUSE file that has no fallocate, and whose reads a test can intercept.
+// fuseDisk is a FUSE file that has no fallocate, and whose transfers a test can intercept.
 type fuseDisk struct {
 	fs.MemRegularFile
-	onRead atomic.Pointer[func() syscall.Errno]
+	onRead  atomic.Pointer[func() syscall.Errno]
+	onWrite atomic.Pointer[func(context.Context) syscall.Errno]
 }
 
 func (d *fuseDisk) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Errno) {
@@ -40,6 +41,15 @@ func (d *fuseDisk) Read(ctx context.Context, h fs.FileHandle, p []byte, off int6
 	return d.MemRegularFile.Read(ctx, h, p, off)
 }
 
+func (d *fuseDisk) Write(ctx context.Context, h fs.FileHandle, p []byte, off int64) (uint32, syscall.Errno) {
+	if hook := d.onWrite.Swap(nil); hook != nil {
+		if errno := (*hook)(ctx); errno != 0 {
+			return 0, errno
+		}
+	}
+	return d.MemRegularFile.Write(ctx, h, p, off)
+}
+
 func (d *fuseDisk) nextRead(hook func() syscall.Errno) { d.onRead.Store(&hook) }
 
 func mountDisk(t *testing.T) (*fuseDisk, string) {
@@ -47,7 +57,7 @@ func mountDisk(t *testing.T) (*fuseDisk, string) {
 	dir, root, disk := t.TempDir(), &fs.Inode{}, &fuseDisk{}
 	disk.Data = make([]byte, 8*units.MiB)
 	server, err := fs.Mount(dir, root, &fs.Options{
-		MountOptions: fuse.MountOptions{DirectMountStrict: true},
+		MountOptions: fuse.MountOptions{DirectMountStrict: true, ExtraCapabilities: fuse.CAP_ASYNC_DIO},
 		OnAdd: func(ctx context.Context) {
 			root.AddChild("disk", root.NewPersistentInode(ctx, disk, fs.StableAttr{}), false)
 		},

@@ -3,6 +3,8 @@ package device
 import (
 	"fmt"
 	"slices"
+
+	"nearhead/internal/aio"
 )
 
 // Override returns dev with Info.Actuators and Info.Drive replaced, for hardware
@@ -30,6 +32,11 @@ type overridden struct {
 }
 
 func (o overridden) Info() Info { return o.info }
+
+// Entrust implements aio.Trustee.
+func (o overridden) Entrust(p []byte, off int64, accepted func()) error {
+	return aio.Entrust(o.Device, p, off, accepted)
+}
 
 func checkActuators(ranges []Range, size int64) error {
 	next := int64(0)
