@@ -53,6 +53,7 @@ type Array struct {
 	intent  intentState
 	regions regionState
 	flushes flushState
+	trails  trailState
 	heat    heatState
 	events  eventQueue
 	jobs    map[JobKind]*job

@@ -11,6 +11,9 @@ type batch struct {
 	class   dispatch.Class
 	pending int
 	ended   clock.Cond
+	// A trailing batch counts the writes that still depend on this process.
+	trailing   bool
+	unaccepted int
 }
 
 func (a *Array) newBatch(class dispatch.Class) *batch {
@@ -40,7 +43,11 @@ func (b *batch) wait() {
 // first error in result.
 func (b *batch) write(m *member, off, n int64, data []byte, result *error) {
 	b.begin()
+	accepted := b.expectAcceptance()
 	done := func(err error) {
+		if accepted != nil {
+			accepted()
+		}
 		if m.writes++; b.class == dispatch.User {
 			m.needsFlush = m.writes
 		}
@@ -52,6 +59,31 @@ func (b *batch) write(m *member, off, n int64, data []byte, result *error) {
 	if data == nil {
 		m.disk.Zero(off, n, b.class, done)
 	} else {
-		m.disk.Write(off, data, b.class, done)
+		m.disk.Entrust(off, data, b.class, accepted, done)
+	}
+}
+
+// expectAcceptance returns what to call when a trailing write is accepted, and when it ends.
+func (b *batch) expectAcceptance() func() {
+	if !b.trailing {
+		return nil
+	}
+	b.unaccepted++
+	counted := true
+	return func() {
+		if !counted {
+			return
+		}
+		counted = false
+		if b.unaccepted--; b.unaccepted == 0 {
+			b.ended.Signal()
+		}
+	}
+}
+
+// awaitAcceptance waits until every write of a trailing batch has been accepted or has ended.
+func (b *batch) awaitAcceptance() {
+	for b.unaccepted > 0 {
+		b.ended.Wait()
 	}
 }

@@ -9,11 +9,12 @@
 //
 // # Invariants
 //
-//  1. A write is acknowledged only when every current copy on an active member has it.
+//  1. A write is acknowledged only when every current copy on an active member has it,
+//     except that the last may trail: see trail.go.
 //  2. An extent is durably dirty before it is written, and is marked clean only after
 //     a flush of all its copies.
-//  3. A copy that lacks an acknowledged write is stale, and durably so by the time
-//     of the acknowledgement, unless its member is durably out and its extent dirty.
+//  3. A copy that has missed a write is stale, and durably so by the time that the write
+//     gives up its range, unless its member is durably out and its extent dirty.
 //     Opening the array draws the same conclusion from those two marks.
 //  4. The last current copy of an extent is never marked stale.
 //  5. Data changes only within an epoch that every active member has stored.

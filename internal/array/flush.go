@@ -25,7 +25,9 @@ func (a *Array) Flush() error {
 
 func (a *Array) flush() error {
 	f := &a.flushes
-	written, reported := f.written, f.reported
+	reported := f.reported
+	a.awaitTrails()
+	written := f.written
 	var members []*member
 	for _, m := range a.members {
 		if m.needsFlush > m.flushed {

@@ -132,7 +132,11 @@ func joinZeros(parts []part) []part {
 // storeDurably writes parts that no client is reading yet, and flushes them.
 func (a *Array) storeDurably(parts []part) error {
 	orphans := a.flushes.orphans
-	if _, err := a.store(parts, dispatch.Background); err != nil {
+	w, err := a.startStore(parts, nil, dispatch.Background)
+	if err == nil {
+		err = w.finish()
+	}
+	if err != nil {
 		return err
 	}
 	a.flushAll()

@@ -119,6 +119,7 @@ func (s *survey) agrees() bool {
 	return len(s.replicas) > 0
 }
 
+// vote takes the majority, and the earliest of equals. Trailing writes depend on both.
 func (s *survey) vote(block int) verdict {
 	v, most := verdict{winner: -1, unreadable: len(s.replicas) == 0}, 0
 	for i := range s.replicas {

@@ -14,6 +14,7 @@ type call struct {
 	op     operation
 	off, n int64
 	parts  [][]byte // of a write
+	trails bool     // someone wants to hear when the write is accepted
 	next   *call    // to start right after this one
 
 	began    time.Duration
@@ -48,7 +49,7 @@ func (h *head) start(r *request) *call {
 	case opWrite:
 		c.absorb()
 		for _, part := range c.requests {
-			c.parts = append(c.parts, part.data)
+			c.parts, c.trails = append(c.parts, part.data), c.trails || part.accepted != nil
 		}
 		d.writes += uint64(len(c.parts))
 	case opZero:

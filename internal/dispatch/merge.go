@@ -1,6 +1,9 @@
 package dispatch
 
-import "nearhead/internal/buffer"
+import (
+	"nearhead/internal/aio"
+	"nearhead/internal/buffer"
+)
 
 // mergeLimit bounds a merged write. Longer writes gain nothing that repays the copy.
 const mergeLimit = 512 << 10
@@ -34,18 +37,29 @@ func (c *call) absorb() {
 
 // write runs without the lock.
 func (c *call) write() error {
-	parts := c.parts
+	var accepted func()
+	if c.trails {
+		accepted = func() { c.head.disk.pool.locked(c.accept) }
+	}
+	dev, parts := c.head.disk.dev, c.parts
 	if len(parts) == 1 {
-		_, err := c.head.disk.dev.WriteAt(parts[0], c.off)
-		return err
+		return aio.Entrust(dev, parts[0], c.off, accepted)
 	}
 	data := buffer.Get(int(c.n))[:0]
 	for _, part := range parts {
 		data = append(data, part...)
 	}
-	_, err := c.head.disk.dev.WriteAt(data, c.off)
+	err := aio.Entrust(dev, data, c.off, accepted)
 	if err == nil {
 		buffer.Put(data)
 	}
 	return err
+}
+
+func (c *call) accept() {
+	for _, r := range c.requests {
+		if r.accepted != nil {
+			r.accepted()
+		}
+	}
 }

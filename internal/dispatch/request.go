@@ -25,6 +25,8 @@ type request struct {
 	off  int64
 	data []byte
 	done func(error)
+	// accepted is nil unless the owner of a write wants to hear of that.
+	accepted func()
 
 	read   *Read
 	source int     // that a read is bound to

@@ -22,13 +22,32 @@ func (w *world) client() {
 	}
 }
 
+// maybeKillTrail may end the life while a disk is still writing, and may fail those writes.
+func (w *world) maybeKillTrail() {
+	for _, d := range w.disks {
+		if !w.mortal || w.ending != "" || !d.Writing() || !w.oneIn(16) {
+			continue
+		}
+		if !w.nursing && w.mayTrouble(d) && w.oneIn(4) {
+			w.tracef("FAULT %v fails the writes that it has", d)
+			d.faults.Write = 1
+			d.SetFaults(d.faults)
+			w.trouble(d)
+		}
+		w.abrupt = true
+		w.end(killed)
+	}
+}
+
 func (w *world) request() {
 	first, count := w.span()
 	switch n := w.random.IntN(20); {
 	case n < 7:
 		w.read(first, count)
 	case n < 15:
-		w.write(first, count)
+		if w.write(first, count) && w.copies > 1 {
+			w.maybeKillTrail()
+		}
 	case n < 16:
 		w.change("zero", &change{first: first, count: count}, w.array.Zero)
 	case n < 17:

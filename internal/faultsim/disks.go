@@ -182,6 +182,7 @@ func (w *world) trouble(d *disk) {
 func (w *world) reassess() {
 	if w.overwhelmed() {
 		w.overloads++
+		w.model.reviveShaky()
 		w.meet("more troubled drives than the array can spare")
 	}
 	w.model.exposed = w.overwhelmed() && w.anyLossy()

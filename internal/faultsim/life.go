@@ -38,6 +38,8 @@ type life struct {
 	stalledUntil time.Duration // when the last slow call ends
 	// hasty lives may end the moment that a request returns, before anything can catch up.
 	hasty bool
+	// abrupt is set if it is killed while an acknowledged write may trail.
+	abrupt bool
 	// nursing is set once no further fault may come.
 	nursing bool
 	ending  ending
@@ -112,11 +114,16 @@ func (w *world) bury() {
 		if err := d.Misuse(); err != nil {
 			w.record("a device was misused: %v", err)
 		}
-		if d.Kill(); w.ending == powerCut {
+		if w.ending == powerCut {
 			if d.Unflushed() > 0 {
 				w.meet("power cut with unflushed writes")
 			}
 			d.PowerCut()
+		} else if entrusted, failed := d.Kill(); failed > 0 {
+			w.meet("kill after which a trailing write fails")
+			w.model.shake()
+		} else if entrusted > 0 {
+			w.meet("kill after which a trailing write lands")
 		}
 		d.lossy, d.severed = d.faults.Flush > 0, false
 	}
@@ -183,6 +190,17 @@ func (w *world) ordinaryLife() {
 			w.stop()
 		}
 	})
+	if w.abrupt && w.troubled() == 0 && w.oneIn(2) {
+		w.surviveLoss()
+	}
+}
+
+// surviveLoss reads the whole volume without as many drives as the array can spare.
+func (w *world) surviveLoss() {
+	w.live(noCrash, func() {
+		w.mustOpen(w.without(w.spareDrives()))
+		w.audit()
+	})
 }
 
 // stop closes the array, which flushes it.
@@ -218,6 +236,7 @@ func (w *world) readPastHang() {
 	if !w.canSpare(d) || w.troubled() > 0 || w.array.Status().Health != array.Healthy || len(w.array.Status().Jobs) > 0 {
 		return
 	}
+	w.flush() // a write that still trails would hold its range
 	w.tracef("FAULT %v hangs under reads", d)
 	w.trouble(d)
 	d.Hang()

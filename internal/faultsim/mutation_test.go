@@ -34,19 +34,38 @@ func TestAMissingFlushIsFoundOut(t *testing.T) {
 		"of the journal": func(data, journal bool) bool { return journal && !data },
 	} {
 		t.Run(name, func(t *testing.T) {
-			wrap := func(dev device.Device) device.Device { return &forgetful{Device: dev, drop: drop} }
-			for seed := range uint64(300) {
-				if _, err := Run(seed, Options{Wrap: wrap}); err != nil {
-					if _, err := Run(seed, Options{}); err != nil {
-						t.Errorf("it fails with every flush in place too: %v", err)
-					}
-					t.Log(err)
-					return
-				}
-			}
-			t.Error("no schedule noticed")
+			wantFoundOut(t, func(dev device.Device) device.Device { return &forgetful{Device: dev, drop: drop} })
 		})
 	}
+}
+
+// hasty is a device that calls a write accepted while a kill would still lose it.
+type hasty struct{ device.Device }
+
+func (h hasty) Entrust(p []byte, off int64, accepted func()) error {
+	if accepted != nil {
+		accepted()
+	}
+	_, err := h.WriteAt(p, off)
+	return err
+}
+
+func TestATrailingWriteThatAKillLosesIsFoundOut(t *testing.T) {
+	wantFoundOut(t, func(dev device.Device) device.Device { return hasty{dev} })
+}
+
+func wantFoundOut(t *testing.T, wrap func(device.Device) device.Device) {
+	t.Helper()
+	for seed := range uint64(2000) {
+		if _, err := Run(seed, Options{Wrap: wrap}); err != nil {
+			if _, err := Run(seed, Options{}); err != nil {
+				t.Errorf("it fails on sound devices too: %v", err)
+			}
+			t.Log(err)
+			return
+		}
+	}
+	t.Error("no schedule noticed")
 }
 
 func TestASeedRepeatsExactly(t *testing.T) {

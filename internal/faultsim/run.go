@@ -121,13 +121,9 @@ func (w *world) finale() {
 		w.audit()
 		w.stop()
 	})
-	if w.copies == 1 {
-		return
+	if w.copies > 1 {
+		w.surviveLoss()
 	}
-	w.live(noCrash, func() {
-		w.mustOpen(w.without(w.spareDrives()))
-		w.audit()
-	})
 }
 
 func (w *world) record(format string, args ...any) {

@@ -9,6 +9,7 @@ import (
 
 	"nearhead/bench"
 	"nearhead/device"
+	"nearhead/internal/aio"
 	"nearhead/internal/clock"
 	"nearhead/internal/control"
 )
@@ -120,6 +121,11 @@ func (w *watched) ReadAt(p []byte, off int64) (int, error) {
 func (w *watched) WriteAt(p []byte, off int64) (int, error) {
 	defer w.moved(off)
 	return w.Device.WriteAt(p, off)
+}
+
+func (w *watched) Entrust(p []byte, off int64, accepted func()) error {
+	defer w.moved(off)
+	return aio.Entrust(w.Device, p, off, accepted)
 }
 
 // poll follows the heads of a running array through its daemon, in real time.

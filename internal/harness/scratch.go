@@ -11,6 +11,7 @@ import (
 
 	"nearhead/bench"
 	"nearhead/device"
+	"nearhead/internal/aio"
 	"nearhead/internal/buffer"
 	"nearhead/internal/clock"
 	"nearhead/internal/meta"
@@ -97,6 +98,10 @@ func (r renamed) Info() device.Info {
 	info := r.Device.Info()
 	info.Path = r.name
 	return info
+}
+
+func (r renamed) Entrust(p []byte, off int64, accepted func()) error {
+	return aio.Entrust(r.Device, p, off, accepted)
 }
 
 func (s *scratch) attach(d Disks) error {

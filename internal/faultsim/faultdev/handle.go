@@ -48,8 +48,9 @@ type handle struct {
 
 // flight is a call in progress.
 type flight struct {
-	write      // what it stores, if anything
-	covers int // the writes that had landed when it began, for a flush
+	write          // what it stores, if anything
+	entrusted bool // the caller has been told that it lands even after a Kill
+	covers    int  // the writes that had landed when it began, for a flush
 }
 
 func (h *handle) Info() device.Info { return h.info }
@@ -58,9 +59,14 @@ func (h *handle) ReadAt(p []byte, off int64) (int, error) { return h.transfer(Re
 
 func (h *handle) WriteAt(p []byte, off int64) (int, error) { return h.transfer(Write, p, off) }
 
-func (h *handle) Zero(off, n int64) error { return h.call(Call{h.info.Path, Zero, off, n}, nil) }
+// Entrust implements aio.Trustee.
+func (h *handle) Entrust(p []byte, off int64, accepted func()) error {
+	return h.call(Call{h.info.Path, Write, off, int64(len(p))}, p, accepted)
+}
 
-func (h *handle) Flush() error { return h.call(Call{Path: h.info.Path, Op: Flush}, nil) }
+func (h *handle) Zero(off, n int64) error { return h.call(Call{h.info.Path, Zero, off, n}, nil, nil) }
+
+func (h *handle) Flush() error { return h.call(Call{Path: h.info.Path, Op: Flush}, nil, nil) }
 
 func (h *handle) Close() error {
 	d := h.disk
@@ -78,20 +84,23 @@ func (h *handle) Close() error {
 func (h *handle) live() bool { return h.epoch == h.disk.epoch }
 
 func (h *handle) transfer(op Op, p []byte, off int64) (int, error) {
-	if err := h.call(Call{h.info.Path, op, off, int64(len(p))}, p); err != nil {
+	if err := h.call(Call{h.info.Path, op, off, int64(len(p))}, p, nil); err != nil {
 		return 0, err
 	}
 	return len(p), nil
 }
 
 // call takes effect at one instant, with a random delay before it and after it.
-func (h *handle) call(c Call, p []byte) error {
+func (h *handle) call(c Call, p []byte, accepted func()) error {
 	d := h.disk
 	d.mu.Lock()
 	f, err := h.begin(c, p)
 	hook, trace, before, after := d.hook, d.config.Trace, d.delay(), d.delay()
 	d.mu.Unlock()
 	if err == nil {
+		if accepted != nil && h.accept(f) {
+			accepted()
+		}
 		if hook != nil {
 			err = hook(c)
 		}
@@ -101,6 +110,9 @@ func (h *handle) call(c Call, p []byte) error {
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if f != nil && f == d.amnesia {
+		d.amnesia = nil
+	}
 	if err == nil && !h.live() {
 		err = syscall.ENODEV
 	}
@@ -111,6 +123,18 @@ func (h *handle) call(c Call, p []byte) error {
 		return fmt.Errorf("%v: %w", c, err)
 	}
 	return nil
+}
+
+func (h *handle) accept(f *flight) bool {
+	d := h.disk
+	d.mu.Lock()
+	late := d.delay() / 4
+	d.mu.Unlock()
+	d.clock.Sleep(late)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f.entrusted = h.live()
+	return f.entrusted
 }
 
 func (h *handle) begin(c Call, p []byte) (*flight, error) {
@@ -162,7 +186,7 @@ func (h *handle) perform(c Call, p []byte, f *flight, err error) error {
 	case Read:
 		return d.read(p, c.Off, err)
 	case Flush:
-		return d.flush(f.covers, err)
+		return d.flush(f, err)
 	}
 	d.flying = slices.DeleteFunc(d.flying, func(other *flight) bool { return other == f })
 	if !bytes.Equal(p, f.data) {
@@ -174,7 +198,7 @@ func (h *handle) perform(c Call, p []byte, f *flight, err error) error {
 
 func (d *Disk) read(p []byte, off int64, err error) error {
 	spoiled := slices.ContainsFunc(d.bad, func(at int64) bool { return at >= off && at < off+int64(len(p)) })
-	if err == nil && (spoiled || d.chance(d.faults.Read)) {
+	if err == nil && (spoiled || d.amnesia != nil || d.chance(d.faults.Read)) {
 		err = syscall.EIO
 	}
 	if err != nil {
@@ -203,14 +227,15 @@ func (d *Disk) write(w write, err error) error {
 	return nil
 }
 
-func (d *Disk) flush(covers int, err error) error {
+func (d *Disk) flush(f *flight, err error) error {
 	if err == nil && d.chance(d.faults.Flush) {
 		err = syscall.EIO
 	}
 	if err == nil {
-		d.store.persist(covers)
+		d.store.persist(f.covers)
 	} else if d.chance(0.5) {
 		d.store.loseCache(d.random, d.sector())
+		d.amnesia = f
 	}
 	return err
 }
