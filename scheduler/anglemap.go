@@ -1,5 +1,7 @@
 package scheduler
 
+import "slices"
+
 // Mark is an angle in one byte. Zero means unknown.
 type Mark uint8
 
@@ -52,7 +54,7 @@ func (m *AngleMap) Bearing(off int64) (b Bearing, ok bool) {
 	i := (off - m.Start) / m.Cell
 	advance, ok := m.advance(i)
 	if !ok {
-		return b, false
+		return m.across(i, off)
 	}
 	before, okBefore := m.advance(i - 1)
 	after, okAfter := m.advance(i + 1)
@@ -64,6 +66,52 @@ func (m *AngleMap) Bearing(off int64) (b Bearing, ok bool) {
 	}
 	share := float64((off-m.Start)%m.Cell) / float64(m.Cell)
 	return Bearing{m.Mark(i).Angle() + steady*Angle(share), advance - steady, share}, true
+}
+
+// widestGap is the most cells that across spans. A track has at least as many.
+const widestGap = 8
+
+// across looks up a byte in a cell that lacks a mark, from the marks around the gap.
+func (m *AngleMap) across(cell, off int64) (b Bearing, ok bool) {
+	low, high := cell, cell+1
+	for m.Mark(low) == 0 && high-low < widestGap {
+		low--
+	}
+	for m.Mark(high) == 0 && high-low < widestGap {
+		high++
+	}
+	if m.Mark(low) == 0 || m.Mark(high) == 0 {
+		return b, false
+	}
+	steady, ok := m.steadyAround(low, high)
+	steady *= Angle(high - low)
+	skew := (m.Mark(high).Angle() - m.Mark(low).Angle() - steady).Signed()
+	if !ok || skew < -leastSkew {
+		return b, false
+	}
+	if skew < leastSkew {
+		steady, skew = steady+skew, 0
+	}
+	share := float64(off-m.Start-low*m.Cell) / float64((high-low)*m.Cell)
+	return Bearing{m.Mark(low).Angle() + steady*Angle(share), skew, share}, true
+}
+
+// steadyAround is the usual advance of the cells on both sides of a gap.
+func (m *AngleMap) steadyAround(low, high int64) (Angle, bool) {
+	const reach, fewest = 6, 3
+	advances := make([]Angle, 0, 2*reach)
+	for i := range int64(reach) {
+		for _, cell := range [...]int64{low - 1 - i, high + i} {
+			if advance, ok := m.advance(cell); ok {
+				advances = append(advances, advance)
+			}
+		}
+	}
+	if len(advances) < fewest {
+		return 0, false
+	}
+	slices.Sort(advances)
+	return advances[(len(advances)-1)/2], true
 }
 
 func (m *AngleMap) advance(cell int64) (Angle, bool) {

@@ -240,3 +240,23 @@ func TestDecisionsAllocateNothing(t *testing.T) {
 		t.Errorf("%v allocations", n)
 	}
 }
+
+func TestMapSeesAcrossShortGaps(t *testing.T) {
+	const every = 40 // marks
+	for gap := int64(1); gap <= widestGap; gap++ {
+		d := newModelDisk()
+		for i := int64(every); i < diskSize/cell-every; i++ {
+			if i%every < gap {
+				d.angles.Pages[i/pageMarks][i%pageMarks] = 0
+			}
+		}
+		for range 500 {
+			off := (1+d.rng.Int64N(diskSize/cell/every-2))*every*cell + d.rng.Int64N(gap*cell)
+			b, ok := d.angles.Bearing(off)
+			wrong := min(abs((b.Angle - angleOf(off)).Signed()), abs((b.Angle + b.Skew - angleOf(off)).Signed()))
+			if ok != (gap < widestGap) || ok && wrong > 0.025 {
+				t.Fatalf("in a gap of %d, offset %d is at %.3f, not %+v, %v", gap, off, angleOf(off), b, ok)
+			}
+		}
+	}
+}

@@ -70,13 +70,13 @@ func (j *Job) mapBatch(strips []int) error {
 		} else if failures == mostFailures {
 			return fmt.Errorf("mapping angles: %w", err)
 		}
-		unknown := d.add(readings)
+		d.add(readings)
 		// Gaps that clients caused are no reason to give up on a strip.
 		if j.shared <= tolerableBreaks {
 			d.scans++
 		}
 		// A drive can take minutes over a bad block, so one is never read twice.
-		done := unknown <= 3+max(d.scans, 2)*len(d.marks)/50 || d.scans == mostScans || err != nil
+		done := d.lacks() <= 3/float64(len(d.marks))+0.02*float64(max(d.scans, 2)) || d.scans == mostScans || err != nil
 		if !done {
 			queue = append(queue, d)
 		}

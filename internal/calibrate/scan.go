@@ -128,8 +128,8 @@ type draft struct {
 }
 
 // add takes from a scan the marks that are sure, and those that an earlier scan agrees
-// with. It returns how many marks are still unknown.
-func (d *draft) add(scan []reading) (unknown int) {
+// with.
+func (d *draft) add(scan []reading) {
 	for i, r := range scan {
 		agrees := func(earlier []reading) bool { return near(earlier[i].mark, r.mark) }
 		switch {
@@ -139,12 +139,27 @@ func (d *draft) add(scan []reading) (unknown int) {
 		case r.sure:
 			d.marks[i] = 0 // one of the two is wrong
 		}
-		if d.marks[i] == 0 {
-			unknown++
-		}
 	}
 	d.past = append(d.past[max(len(d.past)-mostScans, 0):], scan)
-	return unknown
+}
+
+// lacks is the share of the strip that is unknown. Lookups see across a short gap, with
+// some loss of precision, so those count for less.
+func (d *draft) lacks() float64 {
+	const short, discount = 4, 0.4
+	var unknown float64
+	for i := 0; i < len(d.marks); i++ {
+		first := i
+		for i < len(d.marks) && d.marks[i] == 0 {
+			i++
+		}
+		if gap := float64(i - first); gap > short {
+			unknown += gap
+		} else {
+			unknown += discount * gap
+		}
+	}
+	return unknown / float64(len(d.marks))
 }
 
 func near(a, b scheduler.Mark) bool {
