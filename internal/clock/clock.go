@@ -50,7 +50,7 @@ type realClock struct{ start time.Time }
 func (c realClock) Now() time.Duration                      { return time.Since(c.start) }
 func (realClock) Wall() time.Time                           { return time.Now() }
 func (realClock) Sleep(d time.Duration)                     { time.Sleep(d) }
-func (realClock) Go(f func())                               { go f() }
+func (realClock) Go(f func())                               { start(f) }
 func (realClock) AfterFunc(d time.Duration, f func()) Timer { return time.AfterFunc(d, f) }
 func (realClock) NewMutex() sync.Locker                     { return new(sync.Mutex) }
 func (realClock) NewCond(l sync.Locker) Cond                { return sync.NewCond(l) }

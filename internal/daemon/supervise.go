@@ -46,7 +46,9 @@ func (d *Daemon) supervise(ctx context.Context) {
 	}
 	shown := summary(d.array.Status())
 	notify("READY=1\nSTATUS=" + shown)
+	var procs processors
 	for ticks := time.Tick(interval); ; {
+		procs.adjust()
 		select {
 		case <-ctx.Done():
 			return
