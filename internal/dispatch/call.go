@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"slices"
 	"time"
 
 	"nearhead/internal/buffer"
@@ -15,7 +16,6 @@ type call struct {
 	off, n int64
 	parts  [][]byte // of a write
 	trails bool     // someone wants to hear when the write is accepted
-	next   *call    // to start right after this one
 
 	began    time.Duration
 	transfer scheduler.Transfer
@@ -81,13 +81,25 @@ func (c *call) begin() {
 	}
 }
 
-// run is the task of a call.
+// launch starts a task for a call. Tasks run in any order, so each takes the oldest
+// call, and a stream reaches the drive as it came.
+func (h *head) launch(c *call) {
+	h.launched = append(h.launched, c)
+	h.disk.pool.clock.Go(h.runOldest)
+}
+
+func (h *head) runOldest() {
+	p := h.disk.pool
+	p.mu.Lock()
+	c := h.launched[0]
+	h.launched = slices.Delete(h.launched, 0, 1)
+	p.mu.Unlock()
+	c.run()
+}
+
+// run makes the call, without the lock.
 func (c *call) run() {
 	d := c.head.disk
-	if c.next != nil {
-		// Tasks that were started together would reach the drive in any order.
-		d.pool.clock.Go(c.next.run)
-	}
 	var data []byte
 	var err error
 	switch c.op {

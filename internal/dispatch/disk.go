@@ -113,7 +113,7 @@ func (d *Disk) Zero(off, n int64, class Class, done func(error)) {
 func (d *Disk) Flush(done func(error)) {
 	r := &request{op: opFlush, class: Background, done: done}
 	d.pool.admit(r)
-	d.pool.clock.Go(d.heads[0].start(r).run)
+	d.heads[0].launch(d.heads[0].start(r))
 }
 
 func (d *Disk) queue(r *request) {

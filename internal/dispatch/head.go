@@ -32,6 +32,7 @@ type head struct {
 	held     []*request // reads that have a choice of source
 	yielding []*request // bulk work of jobs
 	calls    []*call    // at the device, and not aborted
+	launched []*call    // that no task has taken yet
 
 	lastUser, lastBulk, lastYielding time.Duration
 	pumping                          bool // a task is about to pump
@@ -97,20 +98,12 @@ func (h *head) backlog(r *request, now time.Duration) time.Duration {
 // pump sends the drive all that it should have now.
 func (h *head) pump() {
 	p := h.disk.pool
-	var first, last *call
 	for len(h.calls) < driveDepth && h.queued() > 0 {
 		r := h.next(p.clock.Now())
 		if r == nil {
 			break
 		}
-		if c := h.start(r); first == nil {
-			first, last = c, c
-		} else {
-			last.next, last = c, c
-		}
-	}
-	if first != nil {
-		p.clock.Go(first.run)
+		h.launch(h.start(r))
 	}
 }
 

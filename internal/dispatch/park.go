@@ -169,5 +169,5 @@ func (h *head) move(off int64) {
 	c := &call{head: h, op: opRead, off: off, n: device.BlockSize}
 	c.begin()
 	h.ahmReads++
-	h.disk.pool.clock.Go(c.run)
+	h.launch(c)
 }
