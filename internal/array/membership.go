@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"nearhead/device"
 	"nearhead/internal/meta"
@@ -51,6 +52,12 @@ func (a *Array) admit(m *member) {
 // Fail takes a member out of service until it is added again.
 func (a *Array) Fail(name string) error {
 	return a.command(func() error {
+		// A sound member may hold the only finished copy of a write. One that hangs is what
+		// such writes are waiting for.
+		const hung = time.Second
+		if m, err := a.findMember(name); err == nil && m.active() && m.disk.Stalled() < hung {
+			a.awaitTrails()
+		}
 		m, err := a.findMember(name)
 		switch {
 		case err != nil:

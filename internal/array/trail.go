@@ -3,6 +3,7 @@ package array
 import (
 	"slices"
 
+	"nearhead/internal/meta"
 	"nearhead/internal/units"
 )
 
@@ -23,31 +24,31 @@ type trailState struct {
 }
 
 // trailer is the index of the copy that may trail, or -1. It is the last in service,
-// provided that it cannot outvote the others.
+// provided that it could outvote no other. A replacement could, once it takes its rank.
 func (a *Array) trailer(x *extent) int {
-	last, others := -1, 0
-	for i, c := range x.Copies {
-		if a.inService(c) {
-			if last >= 0 {
-				others += int(x.Copies[last].Replicas)
-			}
-			last = i
-		}
+	last := len(x.Copies) - 1
+	for last > 0 && !a.inService(x.Copies[last]) {
+		last--
 	}
-	if last < 0 || int(x.Copies[last].Replicas) > others {
+	c, before := x.Copies[last], x.Copies[:last]
+	outvoted := func(other meta.Copy) bool { return a.inService(other) && other.Replicas < c.Replicas }
+	if a.members[c.Disk].Replacing || !slices.ContainsFunc(before, a.inService) || slices.ContainsFunc(before, outvoted) {
 		return -1
 	}
 	return last
 }
 
 // awaitLead waits for all but the trailing copies, and reports whether the write can be
-// acknowledged without them. It cannot once anything has gone wrong, or while recovery
-// would find another table than the one in memory.
+// acknowledged without them. It cannot once anything has gone wrong, during a command,
+// or while recovery would find another table than the one in memory.
 func (w *storing) awaitLead() bool {
 	a := w.a
 	w.lead.wait()
 	w.tail.awaitAcceptance()
-	if w.tail.pending == 0 || a.trails.bytes+len(w.data) > maxTrailing || !a.epoch.open || a.commits.durable < a.commits.latest {
+	if w.tail.pending == 0 || a.trails.bytes+len(w.data) > maxTrailing {
+		return false
+	}
+	if a.admin || !a.epoch.open || a.commits.durable < a.commits.latest {
 		return false
 	}
 	for _, list := range w.attempts {

@@ -111,7 +111,41 @@ func TestAFlushReportsATrailingWriteThatNoCopyKept(t *testing.T) {
 	r.run(func() {
 		disks := r.openWarm(mirror)
 		r.check(r.writePast(disks[1], syscall.EIO), "the write did not trail")
-		r.must(r.Fail(disks[0].Info().Path))
+		disks[0].Vanish()
+		_, _ = r.WriteAt(make([]byte, blockSize), blockSize) // it finds the disk gone, whatever comes of it
 		r.refused(r.Flush(), errLostWrites.Error())
+	})
+}
+
+func TestFailKeepsTheOnlyFinishedCopy(t *testing.T) {
+	r := newRig(t, 2)
+	r.run(func() {
+		disks := r.openWarm(mirror)
+		r.check(r.writePast(disks[1], syscall.EIO), "the write did not trail")
+		r.refused(r.Fail(disks[0].Info().Path), "last current copy")
+		r.verify()
+	})
+}
+
+func TestFailDoesNotWaitForTheDiskThatHangs(t *testing.T) {
+	r := newRig(t, 2)
+	r.run(func() {
+		last := r.openWarm(mirror)[1]
+		last.Hang()
+		r.write(0, blockSize)
+		r.v.Sleep(2 * slowness)
+		began := r.v.Now()
+		r.must(r.Fail(last.Info().Path))
+		r.verify()
+		r.check(r.v.Now()-began < slowness, "it took %v", r.v.Now()-began)
+	})
+}
+
+func TestAReplacementDoesNotTrail(t *testing.T) {
+	withArray(t, 2, mirror, func(r *rig) {
+		r.must(r.Replace("disk0", r.newDisk("fresh", 512).Open(), false))
+		x := r.sheets[0].extents[0]
+		r.until(func() bool { return r.inService(x.Copies[2]) })
+		r.check(r.trailer(x) < 0, "copy %d of %v may trail", r.trailer(x), x.Copies)
 	})
 }
