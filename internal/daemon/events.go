@@ -93,7 +93,8 @@ func (r *eventRunner) finish() {
 func (r *eventRunner) run(ctx context.Context, e array.Event, s array.Status) {
 	ctx, cancel := context.WithTimeout(ctx, r.o.EventTimeout.Duration)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, r.o.OnEvent[0], r.o.OnEvent[1:]...)
+	words := detached(r.o.OnEvent)
+	cmd := exec.CommandContext(ctx, words[0], words[1:]...)
 	// systemd's variables would let the command speak for the daemon.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "NOTIFY_SOCKET=") || strings.HasPrefix(v, "WATCHDOG_")
@@ -118,6 +119,16 @@ func (r *eventRunner) run(ctx context.Context, e array.Event, s array.Status) {
 	if err != nil && !errors.Is(err, exec.ErrWaitDelay) {
 		r.o.Log.Error("on_event failed", "event", e.Kind, "error", err, "output", strings.TrimSpace(string(output)))
 	}
+}
+
+// detached has the shell load a command, and interpret none of its words. The daemon can
+// stand still until its child has loaded a program, which must therefore not lie on the array.
+func detached(words []string) []string {
+	const shell = "/bin/sh"
+	if _, err := os.Stat(shell); err != nil {
+		return words
+	}
+	return append([]string{shell, "-c", `exec "$@"`, "on_event"}, words...)
 }
 
 // prefix keeps the start of what is written to it.
