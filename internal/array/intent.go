@@ -22,7 +22,7 @@ const (
 	// freeMisses is how many misses in a row mark no more than they must.
 	freeMisses = 4
 	// A neighbourhood is at most this share of the volume, or this size if that is more.
-	widestShare, widestSize = 64, 256 * units.MiB
+	widestShare, widestSize = 64, units.GiB
 )
 
 type intentState struct {
@@ -39,7 +39,7 @@ func (a *Array) neighbourhood(s *sheet) int {
 		return 1
 	}
 	widest := max(a.state.Size/widestShare, min(widestSize, a.state.Size/8)) / s.StripeSize()
-	return s.Width * int(max(min(widest, 1<<((a.intent.misses-freeMisses)/2)), 1))
+	return s.Width * int(max(min(widest, 1<<(a.intent.misses-freeMisses)), 1))
 }
 
 // beginWrite marks an extent dirty, and keeps it so until endWrite.
@@ -55,9 +55,9 @@ func (a *Array) beginWrite(x *extent) {
 	}
 	if a.commits.durable >= in.lastMiss { // misses that share a commit count once
 		if in.hits < fewHits {
-			in.misses = min(in.misses+1, freeMisses+2*20)
+			in.misses = min(in.misses+1, freeMisses+20)
 		} else if in.hits > 10*fewHits {
-			in.misses = max(in.misses-2, 0)
+			in.misses = max(in.misses-1, 0)
 		}
 		in.hits = 0
 	}
@@ -75,7 +75,7 @@ func (a *Array) beginWrite(x *extent) {
 // markAhead keeps a sequential writer from waiting for its marks. When one nears a clean
 // stripe, it marks twice as many stripes ahead as are dirty behind, and commits meanwhile.
 func (a *Array) markAhead(x *extent) {
-	const lead, recently = 2, time.Second // the first in stripes
+	const lead, recently, farthest = 2, time.Second, 512 * units.MiB // the first in stripes
 	s, now := x.sheet, a.clock.Now()
 	if x.index%s.Width != 0 || x.index < s.Width || x.index+lead*s.Width >= len(s.extents) {
 		return
@@ -85,7 +85,7 @@ func (a *Array) markAhead(x *extent) {
 	if s.extents[x.index+lead*s.Width].Dirty || slices.ContainsFunc(s.extents[x.index-s.Width:x.index], stale) {
 		return
 	}
-	behind, most := 1, int(max(2*widestSize/s.StripeSize(), 1))
+	behind, most := 1, int(max(farthest/s.StripeSize(), 1))
 	for behind < most && behind*s.Width < x.index && s.extents[x.index-(behind+1)*s.Width].touched {
 		behind++
 	}
