@@ -38,6 +38,7 @@ type modelDisk struct {
 	at      int64
 	slower  time.Duration // than the calibration says
 	erratic bool
+	stalls  float64 // the share of reads that the host holds up
 }
 
 func newModelDisk() *modelDisk {
@@ -53,6 +54,9 @@ func (d *modelDisk) block() int64 { return d.rng.Int64N(diskSize/blockSize) * bl
 func (d *modelDisk) read(off int64) Angle {
 	t := d.Begin(d.now, Read, off, blockSize)
 	d.now += modelSeek(Radius(abs(off-d.at))/diskSize) + d.slower
+	if d.stalls > 0 && d.rng.Float64() < d.stalls {
+		d.now += period / 4
+	}
 	wait := (angleOf(off) - Turned(d.now, period)).Wrap()
 	if d.erratic {
 		wait = Angle(d.rng.Float64())
@@ -121,6 +125,16 @@ func TestMarginAdaptsToMisses(t *testing.T) {
 	d.readNearest(4, 3000)
 	if after := d.readNearest(4, 1000); before < 0.2 || after > 0.16 {
 		t.Errorf("the mean wait went from %.3f to %.3f; 0.125 is perfect", before, after)
+	}
+}
+
+func TestStallsDoNotRaiseTheMargin(t *testing.T) {
+	const distance = 0.3
+	d := newModelDisk()
+	d.stalls = 0.1
+	d.readNearest(2, 40000)
+	if margin := Turned(d.seek.Time(distance)-modelSeek(distance), period); margin > closeCall/2 {
+		t.Errorf("the margin is %.3f of a turn", margin)
 	}
 }
 

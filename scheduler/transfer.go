@@ -98,7 +98,7 @@ func (h *Head) End(now time.Duration, t *Transfer) {
 const (
 	errorMemory = 32    // samples
 	onTime      = 0.1   // turns within which a prediction has come true
-	marginStep  = 0.004 // turns
+	marginStep  = 0.008 // turns
 )
 
 // learn takes a phase sample from a read that came from the media.
@@ -132,8 +132,9 @@ func (h *Head) learn(now time.Duration, t *Transfer) {
 	if abs(surprise) <= 0.5 && abs(beyond-missed) < onTime {
 		h.stats.Hits++
 	}
-	// A miss with plenty of slack was a stall in the host, which no margin would cure.
-	if abs(late) < onTime && slack < 4*closeCall {
+	// Only a close call can surprise both ways. Counting the misses that had more slack,
+	// which stalls in the host cause, would raise the margin without end.
+	if abs(late) < onTime && abs(slack) < closeCall {
 		h.seek.Nudge(t.distance, (surprise * marginStep).Time(h.period))
 	}
 }
