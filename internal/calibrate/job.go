@@ -158,8 +158,8 @@ func (j *Job) adopt(s *Survey) (bool, error) {
 }
 
 // borneOut reports whether sightings show a map to be right. A few are enough if nearly
-// all put the spindle at the same phase. The final verdict allows for a noisy host,
-// under which the rest are late; under a wrong map, as many of them are early.
+// all put the spindle at the same phase. The final verdict takes a majority, or fewer on a
+// noisy host, under which the rest are late; under a wrong map, as many of them are early.
 func borneOut(seen []sighting, period time.Duration, final bool) bool {
 	var agree, early int
 	for _, a := range seen {
@@ -178,7 +178,7 @@ func borneOut(seen []sighting, period time.Duration, final bool) bool {
 	}
 	rest := len(seen) - agree
 	// By chance, one in twelve agrees with any other.
-	return agree >= 12+5*rest || final && agree >= 7+len(seen)/6 && early <= 2+rest/4
+	return agree >= 12+5*rest || final && agree >= 7+len(seen)/6 && (early <= 2+rest/4 || agree > rest)
 }
 
 // considerAnchor keeps the first few strips that are mostly known.
