@@ -31,7 +31,7 @@ func (c *conn) splitsReply(j job, took time.Duration) bool {
 
 // awaitTaken waits a moment for a local client to read all that it has been sent.
 func awaitTaken(socket net.Conn) {
-	const step, longest = 10 * time.Microsecond, 500 * time.Microsecond
+	const longest = time.Millisecond
 	local, ok := socket.(*net.UnixConn)
 	if !ok {
 		return
@@ -40,14 +40,13 @@ func awaitTaken(socket net.Conn) {
 	if err != nil {
 		return
 	}
-	_ = raw.Control(func(fd uintptr) { // if it is closed, the write that follows says so
-		for began := time.Now(); time.Since(began) < longest; {
-			// The runtime's timers cannot sleep for less than a millisecond.
-			pause := unix.NsecToTimespec(int64(step))
-			_ = unix.Nanosleep(&pause, nil)
-			if unread, err := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ); err != nil || unread == 0 {
-				return
-			}
-		}
+	// If the socket is closed, the write that follows says so.
+	_ = local.SetWriteDeadline(time.Now().Add(longest))
+	// The kernel reports room to write each time that the client takes a message, and
+	// counts one byte of it as unread until it has done so.
+	_ = raw.Write(func(fd uintptr) (done bool) {
+		unread, err := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
+		return err != nil || unread <= 1
 	})
+	_ = local.SetWriteDeadline(time.Time{})
 }
