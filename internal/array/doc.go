@@ -16,7 +16,7 @@
 //  3. A copy that has missed a write is stale, and durably so by the time that the write
 //     gives up its range, unless its member is durably out and its extent dirty.
 //     Opening the array draws the same conclusion from those two marks.
-//  4. The last current copy of an extent is never marked stale.
+//  4. The last current copy of any part of the volume is never marked stale.
 //  5. Data changes only within an epoch that every active member has stored.
 //     Making copies agree is no change: it is right whichever side of a split is kept.
 //  6. A region is marked written, and a copy current, only after its content is flushed.

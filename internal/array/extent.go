@@ -159,6 +159,16 @@ func (a *Array) servedStripe(x *extent) (lo, hi int64) {
 	return a.served(x, lo, hi)
 }
 
+// empty reports whether an extent serves no part of the volume. A reshape has such extents,
+// perhaps with a single copy so far. Nothing is lost with them, so they have no last copy.
+func (a *Array) empty(x *extent) bool {
+	lo, hi := a.servedStripe(x)
+	return lo >= hi
+}
+
+// unavailable reports whether an extent serves a part of the volume, and has no copy in service.
+func (a *Array) unavailable(x *extent) bool { return !a.available(x) && !a.empty(x) }
+
 // holdsData reports whether any of the stripe that the extent serves has been written.
 func (a *Array) holdsData(x *extent) bool {
 	lo, hi := a.servedStripe(x)

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"nearhead/internal/faultsim/faultdev"
 	"nearhead/internal/units"
 	"nearhead/layout"
 )
@@ -77,4 +78,60 @@ func TestRearrangePausesWhileDegraded(t *testing.T) {
 		r.check(reflect.DeepEqual(r.Placement().Table, goal), "the table is not the goal")
 		r.finish()
 	})
+}
+
+// pauseGrowth begins a reshape that grows the volume, and stops the array when an extent
+// past the volume's end has just one of its copies. It returns the disk that has that copy.
+func (r *rig) pauseGrowth() *faultdev.Disk {
+	r.t.Helper()
+	r.SetJobRate(256 * units.KiB)
+	r.must(r.Reshape(Shape{Kind: layout.SR, Replicas: 2, Size: 3 * testSize / 2}))
+	for len(r.Status().Jobs) > 0 {
+		table := r.Placement().Table
+		for _, places := range table.Extents[r.Size()/testExtent:] {
+			if len(places) == 1 {
+				r.must(r.Close())
+				return r.disks[places[0].Disk]
+			}
+		}
+		r.v.Sleep(time.Millisecond)
+	}
+	r.check(false, "no new extent got its copies one at a time")
+	return nil
+}
+
+// Room that a volume has yet to grow into holds no data, so it has no last copy to keep.
+func TestAnEmptyExtentHasNoLastCopy(t *testing.T) {
+	for name, body := range map[string]func(r *rig, holder *faultdev.Disk, others []*faultdev.Disk){
+		"its disk can be failed": func(r *rig, holder *faultdev.Disk, _ []*faultdev.Disk) {
+			r.open(r.disks...)
+			r.must(r.Fail(holder.Info().Path))
+			r.must(r.Readd(holder.Info().Path, false))
+		},
+		"its disk can be replaced when lost": func(r *rig, _ *faultdev.Disk, others []*faultdev.Disk) {
+			r.open(others...)
+			r.must(r.Add(r.newDisk("new", 512).Open(), AddOptions{}))
+		},
+		"its disk is left alone when stale": func(r *rig, holder *faultdev.Disk, others []*faultdev.Disk) {
+			r.open(others...)
+			r.write(0, len(r.want))
+			stillUnwritten := r.unwritten(holder)
+			r.reopen(r.disks...)
+			stillUnwritten()
+			r.must(r.Readd(holder.Info().Path, false))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withArray(t, 4, Shape{Kind: layout.Mirror, Copies: 2, Replicas: 3, Size: testSize}, func(r *rig) {
+				holder := r.pauseGrowth()
+				body(r, holder, slices.DeleteFunc(slices.Clone(r.disks), func(d *faultdev.Disk) bool { return d == holder }))
+				r.must(r.Wait(JobRebuild))
+				r.must(r.Wait(JobReshape))
+				r.reopen(slices.DeleteFunc(slices.Clone(r.disks), func(d *faultdev.Disk) bool { return !d.InUse() })...)
+				r.check(r.Size() > testSize, "the volume has not grown")
+				r.scribble(20)
+				r.finish()
+			})
+		})
+	}
 }

@@ -102,10 +102,10 @@ func (a *Array) findMember(name string) (*member, error) {
 	return match, nil
 }
 
-// holdsLast reports whether some extent has no copy in service but m's.
+// holdsLast reports whether some part of the volume has no copy in service but m's.
 func (a *Array) holdsLast(m *member) bool {
 	for x := range a.extents() {
-		if c := x.copyOn(m.index); c != nil && c.State == meta.Current && !a.availableWithout(x, m.index) {
+		if c := x.copyOn(m.index); c != nil && c.State == meta.Current && !a.availableWithout(x, m.index) && !a.empty(x) {
 			return true
 		}
 	}

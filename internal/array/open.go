@@ -154,7 +154,7 @@ func (a *Array) chooseMembers(devices []*found) {
 	}
 	for x := range a.extents() {
 		for _, c := range x.Copies {
-			if m := a.members[c.Disk]; !a.available(x) && c.State == meta.Current && m.dev != nil && m.untrusted == "" {
+			if m := a.members[c.Disk]; a.unavailable(x) && c.State == meta.Current && m.dev != nil && m.untrusted == "" {
 				a.activate(m)
 				m.Held = !a.opts.Rejoin && a.behind(m)
 			}
@@ -173,7 +173,7 @@ func (a *Array) chooseMembers(devices []*found) {
 		}
 	}
 	for x := range a.extents() {
-		if a.opts.Salvage && !a.available(x) {
+		if a.opts.Salvage && a.unavailable(x) {
 			a.salvage(x)
 		}
 	}

@@ -33,7 +33,7 @@ func (a *Array) laggingPlaces(x *extent) (places []layout.Place) {
 }
 
 func (a *Array) readable(x *extent) bool {
-	return slices.ContainsFunc(x.Copies, func(c meta.Copy) bool { return a.inService(c) || a.lastResort(x, c) })
+	return a.empty(x) || slices.ContainsFunc(x.Copies, func(c meta.Copy) bool { return a.inService(c) || a.lastResort(x, c) })
 }
 
 func (a *Array) rebuild(j *job) error {

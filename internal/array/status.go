@@ -30,7 +30,7 @@ func (a *Array) Status() Status {
 				drives = append(drives, drive)
 			}
 		}
-		if lo, hi := a.servedStripe(x); lo < hi {
+		if !a.empty(x) {
 			s.Redundancy, doubtful = min(s.Redundancy, len(drives)), doubtful || x.doubts > 0
 		}
 	}
