@@ -54,6 +54,7 @@ type Array struct {
 	regions regionState
 	flushes flushState
 	trails  trailState
+	ahead   aheadState
 	heat    heatState
 	events  eventQueue
 	jobs    map[JobKind]*job

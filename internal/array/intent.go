@@ -117,6 +117,7 @@ func (a *Array) noteWrite() {
 // doubt records that an extent's copies may differ.
 func (a *Array) doubt(x *extent) {
 	x.doubts++
+	a.ahead.forget(x.stripe())
 	x.filling = nil // they may hold a value that loses
 	if x.touched = true; !x.Dirty {
 		x.Dirty = true

@@ -35,6 +35,16 @@ func (a *Array) lock(lo, hi int64, mode lockMode) *rangeLock {
 	return l
 }
 
+// tryLock returns nil if the lock cannot be had at once.
+func (a *Array) tryLock(lo, hi int64, mode lockMode) *rangeLock {
+	l := &rangeLock{lo: lo, hi: hi, mode: mode}
+	if slices.ContainsFunc(a.locks, l.conflicts) {
+		return nil
+	}
+	a.acquire(l)
+	return l
+}
+
 // relock gives a lock up and takes it again in a mode. Others may come between.
 func (a *Array) relock(l *rangeLock, mode lockMode) {
 	a.unlock(l)
@@ -43,6 +53,9 @@ func (a *Array) relock(l *rangeLock, mode lockMode) {
 }
 
 func (a *Array) acquire(l *rangeLock) {
+	if l.mode == exclusive {
+		a.ahead.forget(l.lo, l.hi)
+	}
 	for _, earlier := range a.locks {
 		if l.conflicts(earlier) {
 			l.blockers++
@@ -72,13 +85,20 @@ func (a *Array) unlock(l *rangeLock) {
 // and a read has to make them agree.
 func (a *Array) lockToRead(lo, hi int64) *rangeLock {
 	l := a.lock(lo, hi, shared)
-	for _, p := range a.pieces(lo, min(hi, a.reach)) {
-		if p.x.doubts > 0 {
-			a.relock(l, exclusive)
-			break
-		}
+	if a.inDoubt(lo, hi) {
+		a.relock(l, exclusive)
 	}
 	return l
+}
+
+// inDoubt reports whether the copies of any part of a range may differ.
+func (a *Array) inDoubt(lo, hi int64) bool {
+	for _, p := range a.pieces(lo, min(hi, a.reach)) {
+		if p.x.doubts > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // drain waits for the requests that are using an extent.

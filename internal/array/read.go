@@ -21,12 +21,17 @@ func (a *Array) ReadAt(p []byte, off int64) (int, error) {
 			clear(dst)
 			return nil
 		}
-		l := a.lockToRead(roundDown(lo, blockSize), roundUp(hi, blockSize))
+		a.warm(lo, hi, layout.Heat{Reads: heatOf(sequential)})
+		a.readAhead(lo, hi)
+		from := lo + a.ahead.take(dst, lo)
+		if from == hi {
+			return nil
+		}
+		l := a.lockToRead(roundDown(from, blockSize), roundUp(hi, blockSize))
 		defer a.unlock(l)
 		r := a.newReader(dispatch.User, l)
 		r.sequential = sequential
-		a.warm(lo, hi, layout.Heat{Reads: heatOf(sequential)})
-		return r.readVolume(dst, lo)
+		return r.readVolume(dst[from-lo:], from)
 	})
 	if err != nil {
 		return 0, err
@@ -78,7 +83,10 @@ type reader struct {
 	sequential bool
 	// avoid is a replica that is known to be bad. Reads that have one repair nothing.
 	avoid *replica
-	err   error
+	// swap, if set, is the pooled buffer being filled. One that a device has filled with
+	// all of the same takes its place, which saves a copy.
+	swap *[]byte
+	err  error
 }
 
 func (a *Array) newReader(class dispatch.Class, l *rangeLock) *reader {
@@ -87,6 +95,11 @@ func (a *Array) newReader(class dispatch.Class, l *rangeLock) *reader {
 
 // readVolume fills dst from any offset within the lock.
 func (r *reader) readVolume(dst []byte, off int64) error {
+	r.startVolume(dst, off)
+	return r.finish()
+}
+
+func (r *reader) startVolume(dst []byte, off int64) {
 	a, end := r.a, off+int64(len(dst))
 	for lo, hi := range a.runs(off, end, false) {
 		clear(dst[lo-off : hi-off])
@@ -96,7 +109,6 @@ func (r *reader) readVolume(dst []byte, off int64) error {
 			r.start(p, window{dst, at - off})
 		}
 	}
-	return r.finish()
 }
 
 // readPiece fills dst with a piece.
@@ -119,7 +131,15 @@ type window struct {
 
 func (w window) from(n int64) window { return window{w.dst, w.at + n} }
 
-func (w window) put(data []byte) { copy(w.dst[max(w.at, 0):], data[max(-w.at, 0):]) }
+// deliver takes over a buffer that has been read, and puts its content in a window.
+func (r *reader) deliver(w window, data []byte) {
+	if r.swap != nil && w.at == 0 && len(data) == len(w.dst) {
+		*r.swap, data = data, *r.swap
+	} else {
+		copy(w.dst[max(w.at, 0):], data[max(-w.at, 0):])
+	}
+	buffer.Put(data)
+}
 
 func (r *reader) start(p piece, w window) {
 	a := r.a
@@ -132,8 +152,7 @@ func (r *reader) start(p piece, w window) {
 				r.err = err
 				return
 			}
-			w.put(data)
-			buffer.Put(data)
+			r.deliver(w, data)
 		})
 		return
 	}
@@ -186,8 +205,7 @@ func (r *reader) issue(p piece, w window, choices []replica, sources []dispatch.
 				})
 				return
 			}
-			w.put(data[:p.n])
-			buffer.Put(data)
+			r.deliver(w, data[:p.n])
 			for _, f := range failed {
 				if r.avoid == nil {
 					r.a.repairLater(p, f.replica)

@@ -17,6 +17,7 @@ import (
 const (
 	testDiskSize = 6 * units.MiB // about 2 MiB of it holds data
 	testExtent   = 32 * units.KiB
+	testChunk    = 8 * units.KiB
 	testSize     = 1 * units.MiB
 )
 
@@ -113,7 +114,7 @@ func (r *rig) create(shape Shape, disks ...*faultdev.Disk) {
 	}
 	devs := faultdev.OpenAll(disks...)
 	r.must(Create(devs, CreateOptions{
-		Env: r.options.Env, Name: "test", Shape: shape, ExtentSize: testExtent, ChunkSize: 8 * units.KiB, RegionSize: 16 * units.KiB,
+		Env: r.options.Env, Name: "test", Shape: shape, ExtentSize: testExtent, ChunkSize: testChunk, RegionSize: 16 * units.KiB,
 	}))
 	for _, dev := range devs {
 		r.must(dev.Close())

@@ -11,6 +11,7 @@ import (
 func (a *Array) WriteAt(p []byte, off int64) (int, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	a.ahead.interrupt()
 	sequential := a.writeStreams.continues(off, int64(len(p)))
 	err := a.request(off, int64(len(p)), &a.stats.WriteTime, func(lo, hi int64) error {
 		l, err := a.lockWritten(lo, hi)
@@ -41,6 +42,7 @@ func (a *Array) WriteAt(p []byte, off int64) (int, error) {
 func (a *Array) Zero(off, n int64) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	a.ahead.interrupt()
 	err := a.request(off, n, &a.stats.WriteTime, func(lo, hi int64) error {
 		l := a.lock(roundDown(lo, blockSize), roundUp(hi, blockSize), exclusive)
 		defer a.unlock(l)

@@ -1,6 +1,7 @@
 package faultsim
 
 import (
+	"slices"
 	"time"
 
 	"nearhead/device"
@@ -16,8 +17,26 @@ func (w *world) client() {
 			w.crash()
 		}
 		w.clock.Sleep(w.within(pause))
+		if w.oneIn(48) {
+			w.stream()
+		}
 		if w.oneIn(32) { // long enough for dirty marks to be cleared
 			w.clock.Sleep(w.within(pick(w, 5*time.Second, time.Minute)))
+		}
+	}
+}
+
+// stream reads in order, through the place where requests gather. It may pause for one of them.
+func (w *world) stream() {
+	step := pick(w, 5*cellsPerBlock/2, 4*cellsPerBlock)
+	first := max(w.hot%w.cells()-(3+w.upTo(2))*step, 0)
+	for range 10 {
+		if first >= w.cells() {
+			return
+		}
+		w.read(first, min(step, w.cells()-first))
+		if first += step; w.oneIn(6) {
+			w.request()
 		}
 	}
 }
@@ -101,12 +120,15 @@ func (w *world) excuse() func(what string, err error) {
 func (w *world) read(first, count int) {
 	data := make([]byte, count*cellSize)
 	data[0], data[len(data)-1] = 0xaa, 0xaa
-	r, excuse := w.model.beginRead(), w.excuse()
+	r, excuse, began := w.model.beginRead(), w.excuse(), w.clock.Now()
 	w.tracef("read %d+%d begins", first*cellSize, len(data))
 	_, err := w.array.ReadAt(data, int64(first)*cellSize)
 	w.tracef("read %d+%d: %v", first*cellSize, len(data), err)
 	if excuse("read", err); err == nil && !w.model.blind {
 		w.must("wrong data", w.model.endRead(r, first, data))
+	}
+	if err == nil && w.clock.Now() == began && slices.Max(data) > 0 {
+		w.meet("read that finds its data read ahead")
 	}
 }
 

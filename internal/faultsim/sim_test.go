@@ -82,6 +82,7 @@ func required() []Situation {
 		"kill after which a trailing write lands", "kill after which a trailing write fails",
 		"power cut during create", "more troubled drives than the array can spare", "flush that returns an error",
 		"bad copy rewritten after a read", "bad sectors repaired by scrub", "read that overtakes a hung disk",
+		"read that finds its data read ahead",
 		"start with a disk missing", "start refused for want of disks", "stale member left alone",
 		"blank disk at a member's path", "another array's disk at a member's path", "member put back to an older image",
 		"newer disk refused by a stale array", "newer disks win after a start from stale ones", "split refused until a side is kept",
