@@ -86,7 +86,9 @@ type reader struct {
 	// swap, if set, is the pooled buffer being filled. One that a device has filled with
 	// all of the same takes its place, which saves a copy.
 	swap *[]byte
-	err  error
+	// early is set if nobody has asked for the data yet, so that bad blocks are not searched for.
+	early bool
+	err   error
 }
 
 func (a *Array) newReader(class dispatch.Class, l *rangeLock) *reader {
@@ -222,7 +224,7 @@ func (r *reader) exhausted(p piece, w window, failed []failure) {
 	switch {
 	case len(failed) == 0:
 		r.err = errNoCopy
-	case p.n == blockSize || len(failed) == 1 || r.err != nil:
+	case p.n == blockSize || len(failed) == 1 || r.err != nil || r.early:
 		r.err = failed[0].err
 	default:
 		half := roundDown(p.n/2, blockSize)

@@ -38,6 +38,7 @@ type earlyChunk struct {
 	lo, hi    int64
 	data      []byte // nil until it is read
 	unused    int64
+	failed    bool // it stays listed, so that it is not tried again
 	forgotten bool
 	changed   clock.Cond
 }
@@ -115,18 +116,15 @@ func (a *Array) readEarly(lo, hi int64) {
 	s, c := &a.ahead, &earlyChunk{lo: lo, hi: hi, unused: hi - lo, changed: a.clock.NewCond(a.mu)}
 	s.chunks, s.held = append(s.chunks, c), s.held+hi-lo
 	data, r := buffer.Get(int(hi-lo)), a.newReader(dispatch.User, l)
-	r.sequential, r.swap = true, &data
+	r.sequential, r.early, r.swap = true, true, &data
 	r.startVolume(data, lo)
 	a.spawn(func() {
 		defer a.unlock(l)
-		if r.finish() != nil {
-			s.forget(lo, hi) // a client that wants it tries for itself
-		}
-		if c.forgotten {
+		if c.failed = r.finish() != nil; c.failed || c.forgotten {
 			s.free(data)
-			return
+		} else {
+			c.data = data
 		}
-		c.data = data
 		c.changed.Broadcast()
 	})
 }
@@ -136,7 +134,7 @@ func (s *aheadState) take(dst []byte, off int64) (n int64) {
 	for n < int64(len(dst)) {
 		c := s.chunkAt(off + n)
 		switch {
-		case c == nil:
+		case c == nil || c.failed:
 			return n
 		case c.data == nil:
 			c.changed.Wait()

@@ -122,6 +122,9 @@ func TestWhatCannotBeReadAheadFailsOnlyItsOwnRead(t *testing.T) {
 			d.Spoil(off, 1)
 		}
 		r.stream(0, bad, blockSize)
+		for _, m := range r.Status().Members {
+			r.check(m.ReadErrors <= 1, "%s met %d errors on a block that nobody asked for", m.Path, m.ReadErrors)
+		}
 		_, err := r.ReadAt(make([]byte, blockSize), bad)
 		r.check(err != nil, "a block with no good copy was read")
 		r.stream(bad+blockSize, testSize, blockSize)
