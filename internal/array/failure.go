@@ -69,7 +69,7 @@ func (a *Array) takeOut(m *member, reason string) {
 			x.stopFilling(m.index)
 			if c := x.copyOn(m.index); c != nil && c.State == meta.Current && x.touched {
 				if a.markAbsent(x); c.State == meta.Current {
-					orphaned = true
+					orphaned = orphaned || !a.empty(x)
 					a.doubt(x)
 				}
 			}

@@ -251,6 +251,9 @@ func (a *Array) extend(size int64) error {
 		}
 	}
 	err := a.storeDurably(parts)
+	if err == nil && a.unfitToMove() != nil {
+		err = errInterrupted // an empty extent may have lost every copy meanwhile
+	}
 	if err != nil {
 		a.reach = old
 	}

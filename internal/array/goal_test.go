@@ -108,6 +108,20 @@ func TestAnEmptyExtentHasNoLastCopy(t *testing.T) {
 			r.must(r.Fail(holder.Info().Path))
 			r.must(r.Readd(holder.Info().Path, false))
 		},
+		"no write is lost with its disk": func(r *rig, holder *faultdev.Disk, _ []*faultdev.Disk) {
+			r.open(r.disks...)
+			r.mu.Lock()
+			for x := range r.extents() {
+				x.Dirty, x.touched = true, true // as after a crash with a wide neighbourhood
+			}
+			m := r.members[slices.Index(r.disks, holder)]
+			m.writes++
+			m.needsFlush = m.writes // as after a client's write
+			r.mu.Unlock()
+			r.must(r.Fail(holder.Info().Path))
+			r.must(r.Flush())
+			r.must(r.Readd(holder.Info().Path, false))
+		},
 		"its disk can be replaced when lost": func(r *rig, _ *faultdev.Disk, others []*faultdev.Disk) {
 			r.open(others...)
 			r.must(r.Add(r.newDisk("new", 512).Open(), AddOptions{}))
@@ -134,4 +148,25 @@ func TestAnEmptyExtentHasNoLastCopy(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAVolumeDoesNotGrowWhileDegraded(t *testing.T) {
+	const size = testSize - blockSize
+	withArray(t, 2, Shape{Kind: layout.Mirror, Copies: 2, Size: size}, func(r *rig) {
+		r.mu.Lock()
+		end := r.lock(size-blockSize, size, shared) // holds up the last step
+		r.mu.Unlock()
+		r.must(r.Reshape(Shape{Size: testSize})) // which moves nothing
+		r.v.Sleep(time.Minute)
+		r.must(r.Fail("disk1"))
+		r.mu.Lock()
+		r.unlock(end)
+		r.mu.Unlock()
+		r.v.Sleep(time.Minute)
+		r.check(r.Size() == size, "the volume grew to %d", r.Size())
+		r.must(r.Readd("disk1", false))
+		r.must(r.Wait(JobReshape))
+		r.check(r.Size() > size, "the volume has not grown")
+		r.finish()
+	})
 }
