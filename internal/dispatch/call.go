@@ -23,6 +23,8 @@ type call struct {
 	source   int
 	chosen   bool // a read that was held
 	yields   bool
+	streams  bool // a sequential read
+	skipped  bool // a later read of its stream has been answered
 	aborted  bool
 	room     [1]*request
 }
@@ -36,7 +38,7 @@ func (c *call) carry(r *request) {
 // start returns the call for a request, which counts as at the device from now on.
 func (h *head) start(r *request) *call {
 	d, p, source := h.disk, h.disk.pool, r.source
-	c := &call{head: h, op: r.op, off: r.off, n: r.n, source: source, yields: r.yields()}
+	c := &call{head: h, op: r.op, off: r.off, n: r.n, source: source, yields: r.yields(), streams: r.streams()}
 	c.requests = c.room[:0]
 	held := len(h.held)
 	c.carry(r)
@@ -120,6 +122,7 @@ func (c *call) run() {
 
 	d.pool.mu.Lock()
 	defer d.pool.mu.Unlock()
+	c.overtake()
 	c.end(ended, err == nil)
 	taken, served := false, false
 	for _, r := range c.release() {

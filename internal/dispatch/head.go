@@ -14,7 +14,7 @@ const (
 	driveDepth = 32
 	// window is how far into the held reads a head looks.
 	window = 48
-	// patience is how long a held read can be passed over.
+	// patience is how long a held or a sequential read can be passed over.
 	patience = 400 * time.Millisecond
 	// queuedCost is a guess at the delay that one queued request adds.
 	queuedCost = 3 * time.Millisecond
@@ -134,7 +134,7 @@ func (h *head) next(now time.Duration) *request {
 	if r := h.nearestWrite(now); r != nil {
 		return r
 	}
-	return h.nextBound()
+	return h.nextBound(now)
 }
 
 // nearestWrite chooses the write that an idle drive starts on. It can order only the rest.
@@ -154,11 +154,18 @@ func (h *head) nearestWrite(now time.Duration) (best *request) {
 	return best
 }
 
-// nextBound returns the oldest bound request that should not wait to be merged.
-func (h *head) nextBound() *request {
+// nextBound returns the oldest bound request that should not wait, to be merged or for
+// its stream.
+func (h *head) nextBound(now time.Duration) *request {
 	var waiting [4]int64 // the ends of the latest writes that wait
 	n := 0
 	for _, r := range h.bound {
+		if r.streams() && now-r.arrived <= patience {
+			if next := h.nextOfStream(r); next != nil {
+				return next
+			}
+			continue
+		}
 		if r.op != opWrite || !slices.Contains(waiting[:min(n, len(waiting))], r.off) && !h.streamIsFed(r.off) {
 			return r
 		}

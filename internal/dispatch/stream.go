@@ -1,0 +1,50 @@
+package dispatch
+
+import "nearhead/internal/units"
+
+// A drive that orders its queue may start on a stream in the middle. It then finds each
+// new read of the stream quicker to reach than those that it skipped, and starves them. So
+// it gets a stream in order, a little at a time, and no more of it while a read is skipped.
+const (
+	// streamReach is the furthest apart that two reads at a head count as one stream.
+	streamReach = 16 * units.MiB
+	// streamDepth is as much of a stream as a drive needs to keep going.
+	streamDepth = 2 * units.MiB
+)
+
+func (r *request) streams() bool { return r.op == opRead && r.read.Sequential }
+
+// sourceOff is where a read lies on the head that it is bound to.
+func (r *request) sourceOff() int64 { return r.read.Sources[r.source].Off }
+
+func (c *call) inStream(off int64) bool {
+	return c.streams && max(c.off-off, off-c.off) <= streamReach
+}
+
+// overtake marks the reads of its stream that a call has passed. It has just been answered.
+func (c *call) overtake() {
+	for _, older := range c.head.calls {
+		if older == c || !c.streams || c.aborted {
+			return
+		}
+		older.skipped = older.skipped || older.inStream(c.off) && older.off < c.off
+	}
+}
+
+// nextOfStream returns the read of r's stream that the drive should have now, if any.
+func (h *head) nextOfStream(r *request) *request {
+	off, atDrive := r.sourceOff(), int64(0)
+	for _, c := range h.calls {
+		if c.inStream(off) {
+			if atDrive += c.n; c.skipped || atDrive >= streamDepth {
+				return nil
+			}
+		}
+	}
+	for _, other := range h.bound {
+		if other.streams() && off-streamReach <= other.sourceOff() && other.sourceOff() < r.sourceOff() {
+			r = other
+		}
+	}
+	return r
+}
