@@ -160,10 +160,7 @@ func (h *head) nextBound(now time.Duration) *request {
 	var waiting [4]int64 // the ends of the latest writes that wait
 	n := 0
 	for _, r := range h.bound {
-		if r.streams() && now-r.arrived <= patience {
-			if next := h.nextOfStream(r); next != nil {
-				return next
-			}
+		if h.waitsForStream(r, now) {
 			continue
 		}
 		if r.op != opWrite || !slices.Contains(waiting[:min(n, len(waiting))], r.off) && !h.streamIsFed(r.off) {

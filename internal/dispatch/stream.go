@@ -1,15 +1,23 @@
 package dispatch
 
-import "nearhead/internal/units"
+import (
+	"slices"
+	"time"
+
+	"nearhead/internal/units"
+)
 
 // A drive that orders its queue may start on a stream in the middle. It then finds each
 // new read of the stream quicker to reach than those that it skipped, and starves them. So
-// it gets a stream in order, a little at a time, and no more of it while a read is skipped.
+// it gets a stream in order, a little at a time, and no more while a skipped read is late.
 const (
 	// streamReach is the furthest apart that two reads at a head count as one stream.
-	streamReach = 16 * units.MiB
+	streamReach = 32 * units.MiB
 	// streamDepth is as much of a stream as a drive needs to keep going.
 	streamDepth = 2 * units.MiB
+	// skipGrace is a few turns. A drive does well to reorder that much where a stream has
+	// gaps, as between rotational replicas.
+	skipGrace = 40 * time.Millisecond
 )
 
 func (r *request) streams() bool { return r.op == opRead && r.read.Sequential }
@@ -31,20 +39,20 @@ func (c *call) overtake() {
 	}
 }
 
-// nextOfStream returns the read of r's stream that the drive should have now, if any.
-func (h *head) nextOfStream(r *request) *request {
+// waitsForStream reports whether it is too early to send the drive a sequential read.
+func (h *head) waitsForStream(r *request, now time.Duration) bool {
+	if !r.streams() || now-r.arrived > patience {
+		return false
+	}
 	off, atDrive := r.sourceOff(), int64(0)
 	for _, c := range h.calls {
 		if c.inStream(off) {
-			if atDrive += c.n; c.skipped || atDrive >= streamDepth {
-				return nil
+			if atDrive += c.n; atDrive >= streamDepth || c.skipped && now-c.began > skipGrace {
+				return true
 			}
 		}
 	}
-	for _, other := range h.bound {
-		if other.streams() && off-streamReach <= other.sourceOff() && other.sourceOff() < r.sourceOff() {
-			r = other
-		}
-	}
-	return r
+	return slices.ContainsFunc(h.bound, func(other *request) bool {
+		return other.streams() && other.sourceOff() < off && off-other.sourceOff() <= streamReach
+	})
 }

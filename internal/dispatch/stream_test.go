@@ -28,13 +28,13 @@ func (r *rig) stream(depth int, start, end int64) (all, worst time.Duration) {
 }
 
 func TestNoReadOfAStreamStarves(t *testing.T) {
-	for _, depth := range []int{6, 12, 24} {
+	for _, depth := range []int{6, 12, 24, 40} {
 		simulate(t, func(r *rig) {
 			r.emulate(1, device.DefaultProfile(4096*mib))
 			r.open(Options{})
 			alone, _ := r.stream(1, 16*mib, 528*mib)
 			all, worst := r.stream(depth, 16*mib, 528*mib)
-			if all > alone*11/10 || worst > 150*time.Millisecond {
+			if all > alone*11/10 || worst > 200*time.Millisecond {
 				t.Errorf("depth %d took %v, against %v at depth 1, and one read took %v", depth, all, alone, worst)
 			}
 		})
