@@ -17,7 +17,7 @@ import (
 const (
 	// The product of these two bounds the memory of requests in flight.
 	fuseRequests    = 64
-	fuseRequestSize = 1 << 20
+	fuseRequestSize = 512 << 10
 	// endlessSize is what the file claims. The loop device's size limit is the real
 	// size, because the kernel ignores a new file size that races with a write.
 	endlessSize = 1 << 62

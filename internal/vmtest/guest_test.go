@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	memoryMiB = 320
+	memoryMiB = 512
 	diskBytes = 1536 << 20
 	// patience only ends a test that hangs. It is long, for emulation on a busy host.
 	patience = 15 * time.Minute

@@ -232,8 +232,8 @@ func (o operator) replaceAndGrow() {
 
 func (o operator) fillPageCache() {
 	daemon := o.property("MainPID")
-	// The limits are raised so that reclaim, and not the flusher, meets the dirty pages.
-	o.Log(o.run(fmt.Sprintf(`sysctl -q vm.dirty_ratio=90 vm.dirty_background_ratio=80
+	// The limits are about as high as the manual allows, so that reclaim meets dirty pages.
+	o.Log(o.run(fmt.Sprintf(`sysctl -q vm.dirty_ratio=40 vm.dirty_background_ratio=38
 		dd if=<(yes nearhead 2>&-) of=/srv/tank/large bs=1M count=%d iflag=fullblock conv=fsync 2>&1 | tail -1
 		grep VmHWM /proc/%s/status`, 4*memoryMiB, daemon)))
 	o.run(fmt.Sprintf("cmp -n %dM /srv/tank/large <(yes nearhead 2>&-); rm /srv/tank/large; sync; fstrim /srv/tank", 4*memoryMiB))
