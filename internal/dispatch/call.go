@@ -46,7 +46,7 @@ func (h *head) start(r *request) *call {
 
 	switch r.op {
 	case opRead:
-		c.off, r.tried = r.read.Sources[source].Off, append(r.tried, d)
+		c.off, r.tried = r.sourceOff(), append(r.tried, d)
 		d.reads++
 	case opWrite:
 		c.absorb()

@@ -47,7 +47,7 @@ type request struct {
 // it should stay.
 func (r *request) bulk() bool {
 	const long = 128 << 10
-	return r.n > long || r.read != nil && r.read.Sequential
+	return r.n > long || r.streams()
 }
 
 // random reports whether r is one of the reads that heads are parked for.

@@ -20,7 +20,7 @@ const (
 	skipGrace = 40 * time.Millisecond
 )
 
-func (r *request) streams() bool { return r.op == opRead && r.read.Sequential }
+func (r *request) streams() bool { return r.read != nil && r.read.Sequential }
 
 // sourceOff is where a read lies on the head that it is bound to.
 func (r *request) sourceOff() int64 { return r.read.Sources[r.source].Off }
